@@ -1,0 +1,47 @@
+"""Parallel Picard sampling for diffusers.
+
+The names in `__all__` are the whole public interface; the subpackages are private. They load on
+first use, so that the command line answers `--help` without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import langevin
+    from .demo import DEMO_MODEL
+    from .pipelines import PicardStableDiffusionPipeline, parallelize, serve
+    from .scheduler import PicardScheduler
+    from .solver.report import Report
+
+__all__ = [
+    "DEMO_MODEL",
+    "PicardScheduler",
+    "PicardStableDiffusionPipeline",
+    "Report",
+    "langevin",
+    "parallelize",
+    "serve",
+]
+
+_HOMES = {
+    "DEMO_MODEL": ".demo",
+    "PicardScheduler": ".scheduler",
+    "PicardStableDiffusionPipeline": ".pipelines",
+    "Report": ".solver.report",
+    "SchedulerMixin": ".scheduler",  # diffusers looks for it here when it loads a PicardScheduler.
+    "parallelize": ".pipelines",
+    "serve": ".pipelines",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "langevin":
+        return import_module(".langevin", __name__)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
