@@ -1,0 +1,33 @@
+"""One call at a time on each set of weights.
+
+A diffusers call changes its components as it runs: LoRA scales, offload hooks, SDXL's VAE dtype,
+the tokenizer's and the scheduler's state. A round already fills the device, so turns cost little.
+"""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from .standin import StandIn
+
+_locks: dict[int, Any] = {}
+
+
+@contextmanager
+def exclusive(pipe: Any) -> Iterator[None]:
+    """Hold every component of the pipeline, taking the locks in one order for all threads."""
+    parts = [part._real if type(part) is StandIn else part for part in pipe.components.values()]
+    with ExitStack() as stack:
+        for part in sorted((part for part in parts if part is not None), key=id):
+            stack.enter_context(_lock_of(part))
+        yield
+
+
+def _lock_of(part: Any) -> Any:
+    new = threading.RLock()
+    lock = _locks.setdefault(id(part), new)
+    if lock is new:
+        weakref.finalize(part, _locks.pop, id(part), None)
+    return lock

@@ -1,0 +1,38 @@
+"""The settings of parallel sampling, checked before any work."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, Self
+
+from ..solver.checks import DEFAULT_TOLERANCE, require_count, require_number
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `parallelize`."""
+
+    window: int | Literal["auto"] = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    depth: int | None = None
+    max_batch_size: int | None = None
+    distributed: bool = True
+    timeout: float = 300.0
+    _survey: Callable[[Any, int], None] | None = (
+        None  # Shows `picard-diffusion tune` the cost curve.
+    )
+
+    def __post_init__(self) -> None:
+        if self.window != "auto":
+            require_count("window", self.window, ' or "auto"')
+        require_number("tolerance", self.tolerance, zero=True)
+        require_number("timeout", self.timeout)
+        for name in ("depth", "max_batch_size"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), " or None")
+        if not isinstance(self.distributed, bool):
+            raise ValueError(f"distributed must be True or False, not {self.distributed!r}.")
+
+    def overridden(self, arguments: dict[str, Any]) -> Self:
+        """These options with the ones that a call names, which are removed from `arguments`."""
+        names = [field.name for field in fields(self) if field.name in arguments]
+        return replace(self, **{name: arguments.pop(name) for name in names})

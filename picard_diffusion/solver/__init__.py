@@ -1,0 +1,1 @@
+"""The mathematics of parallel sampling. Private, and free of diffusers."""

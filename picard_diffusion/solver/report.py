@@ -1,0 +1,35 @@
+"""What a run cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The cost of one request.
+
+    Attributes:
+        steps: Network calls that the sequential sampler makes.
+        rounds: Batched network calls, however each was split over devices or chunks.
+        evaluations: Steps evaluated, repeats included. A guidance pair counts as one.
+        window: The most steps that a round was allowed.
+        ranks: Processes that shared the rounds.
+        messages: Messages that the main rank sent and received for the rounds.
+        wavefront: For each round of a pipeline, the steps that it evaluated.
+    """
+
+    steps: int
+    rounds: int
+    evaluations: int
+    window: int
+    ranks: int = 1
+    messages: int = 0
+    wavefront: tuple[range, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def _of(cls, wavefront: Sequence[range], **counts: int) -> Self:
+        evaluations = sum(map(len, wavefront))
+        return cls(
+            rounds=len(wavefront), evaluations=evaluations, wavefront=(*wavefront,), **counts
+        )

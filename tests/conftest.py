@@ -1,0 +1,26 @@
+import os
+
+os.environ["HF_HUB_OFFLINE"] = "1"  # No test asks the hub for anything.
+
+import pytest
+import torch
+from diffusers import StableDiffusionPipeline
+from helpers import quiet
+
+from picard_diffusion import DEMO_MODEL
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("PICARD_DIFFUSION_CACHE", str(tmp_path / "timings"))
+
+
+@pytest.fixture
+def stock():
+    """The bundled, trained model in the stock pipeline."""
+    return quiet(StableDiffusionPipeline.from_pretrained(DEMO_MODEL))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs CUDA")
