@@ -1,0 +1,10 @@
+"""Parallel Langevin sampling from a log-concave density `exp(-f)`.
+
+The chain is the unadjusted one, `x' = x - h grad_f(x) + sqrt(2 h) noise`. Each round evaluates the
+gradient at many of its steps in one batch.
+"""
+
+from ._plan import Plan, plan
+from ._sample import Result, gradient_of, sample
+
+__all__ = ["Plan", "Result", "gradient_of", "plan", "sample"]

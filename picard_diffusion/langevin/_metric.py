@@ -1,0 +1,49 @@
+"""A constant preconditioner, as a change of variables."""
+
+import torch
+from torch import Tensor
+
+
+class Metric:
+    """With C = L L^T, the preconditioned chain in x is the plain chain in y, where x = L y."""
+
+    def __init__(self, preconditioner: Tensor | None, like: Tensor) -> None:
+        self._factor = None if preconditioner is None else _factorise(preconditioner, like)
+
+    def colour(self, y: Tensor) -> Tensor:
+        """L y."""
+        if self._factor is None:
+            return y
+        return y * self._factor if self._factor.ndim == 1 else y @ self._factor.T
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """The inverse of `colour`."""
+        if self._factor is None:
+            return x
+        if self._factor.ndim == 1:
+            return x / self._factor
+        return torch.linalg.solve_triangular(self._factor, x.T, upper=False).T
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """L^T g: a gradient in x as a gradient in y."""
+        if self._factor is None:
+            return gradient
+        return gradient * self._factor if self._factor.ndim == 1 else gradient @ self._factor
+
+
+def _factorise(preconditioner: Tensor, like: Tensor) -> Tensor:
+    matrix, d = torch.as_tensor(preconditioner).to(like), like.shape[1]
+    if matrix.shape not in ((d,), (d, d)):
+        raise ValueError(
+            f"preconditioner must have shape ({d},) or ({d}, {d}), not {tuple(matrix.shape)}."
+        )
+    if matrix.ndim == 1:
+        factor, is_valid = matrix.sqrt(), (matrix > 0).all()
+    else:
+        factor, failure = torch.linalg.cholesky_ex(matrix)
+        is_valid = (failure == 0) & ((matrix - matrix.T).norm() <= 1e-3 * matrix.norm())
+    if not (is_valid and factor.isfinite().all()):
+        raise ValueError(
+            "preconditioner must be symmetric and positive definite, as a covariance is."
+        )
+    return factor
