@@ -81,10 +81,11 @@ class Rounds:
 
     def batch(self, loop: Loop, steps: range, inputs: Tensor) -> Batch:
         rows = self.job.step_rows
-        samples = torch.cat([inputs.to(self._dtype)] * (rows // self.images), dim=1)
+        # Joined as the stock loop joins them, so that one step keeps its memory layout.
+        samples = [x for x in inputs.to(self._dtype) for _ in range(rows // self.images)]
         scales = [self.family.control_scale(loop, step) for step in steps]
         return Batch(
-            samples.flatten(0, 1),
+            torch.cat(samples),
             self._timesteps[steps.start : steps.stop].repeat_interleave(rows),
             [scale for scale in scales for _ in range(rows)],
         )
@@ -99,9 +100,11 @@ class Rounds:
 
     def corrected(self, output: Tensor, correction: Tensor) -> Tensor:
         """Shift every row of a step's output, and so the guided output, by `correction`."""
-        shifted = widen(output).unflatten(0, (-1, self.images)).clone()
-        shifted[:, :, : self.channels] += correction
-        return shifted.flatten(0, 1).to(output.dtype)
+        if output.shape[1] > self.channels:  # A learned variance stays as it is.
+            correction = torch.cat([correction, torch.zeros_like(correction)], dim=1)
+        if self.images > 1:
+            correction = torch.cat([correction] * (len(output) // self.images))
+        return (output + correction).to(output.dtype)
 
     def _condition(self, call: Call) -> None:
         conditioning = conditioning_of(call, self.channels)

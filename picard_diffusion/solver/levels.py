@@ -9,7 +9,7 @@ from torch import Tensor
 
 def widen(tensor: Tensor) -> Tensor:
     """The tensor in float32 or better: sums and norms in half precision overflow."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 class Level(NamedTuple):

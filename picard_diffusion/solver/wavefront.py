@@ -18,7 +18,7 @@ class Wavefront:
     """The evaluations of the latest round, and predictions from them.
 
     Inputs are the network's, (images, channels, ...). Outputs are guided, and any channels beyond
-    the input's (a learned variance) are held as they are.
+    the input's (a learned variance) are ignored.
     """
 
     def __init__(

@@ -1,0 +1,132 @@
+"""The commands and their flags."""
+
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..demo import vocabulary_hint
+from .images import read_image, read_mask
+from .outputs import plan_paths
+from .settings import Settings
+from .stored import anchored, read_settings, require_present
+from .terminal import is_main_rank, note, one_line_errors
+from .text import read_prompts
+
+_MAX_IMAGES = 100_000
+_file = click.Path(path_type=Path)
+
+
+def _setting_flags(*left_out: str) -> Callable[[Any], Any]:
+    """A flag for each setting, with the two that every command shares. Values stay text."""
+
+    def decorate(command: Any) -> Any:
+        command = click.option(
+            "--allow-pickle", is_flag=True, help="Load .ckpt and .bin files, which can run code."
+        )(command)
+        for name, field in reversed(Settings.model_fields.items()):
+            if name not in ("prompt", *left_out):
+                default = "" if field.default is None else f" [default: {field.default}]"
+                flags = ["--" + name.replace("_", "-"), *["-n"] * (name == "count")]
+                command = click.option(
+                    *flags,
+                    metavar=name.split("_")[-1].upper(),
+                    help=f"{field.description}{default}",
+                )(command)
+        return click.option(
+            "--config", type=_file, help="A YAML file or one of our PNGs. Flags override it."
+        )(command)
+
+    return decorate
+
+
+def _settings(config: Path | None, flags: dict[str, Any]) -> Settings:
+    given = anchored(Settings.parse({k: v for k, v in flags.items() if v is not None}), Path())
+    stored = Settings() if config is None else read_settings(config)
+    settings = stored.changed(**given.model_dump(exclude_unset=True)).coherent()
+    require_present(settings)
+    return settings
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="picard-diffusion")
+def main() -> None:
+    """The image your pipeline would have made, in a fraction of the sequential network calls."""
+
+
+@main.command()
+@click.argument("prompt", required=False)
+@click.option("--prompts", "prompts_file", type=_file, help="A text file with one prompt a line.")
+@click.option("-o", "--output", default=".", help="A PNG file or a folder. [default: this folder]")
+@click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+@click.option("--compare", is_flag=True, help="Also make the sequential image, and give the PSNR.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each image.")
+@_setting_flags()
+def generate(
+    prompts_file: Path | None,
+    output: str,
+    overwrite: bool,
+    compare: bool,
+    as_json: bool,
+    config: Path | None,
+    allow_pickle: bool,
+    **flags: Any,
+) -> None:
+    """Turn PROMPT into an image."""
+    with one_line_errors():
+        if prompts_file and flags["prompt"] is not None:
+            raise ValueError("Give a prompt or --prompts, not both.")
+        settings = _settings(config, flags)
+        jobs = _jobs(settings, prompts_file)
+        image = read_image(Path(settings.image)) if settings.image else None
+        mask = read_mask(Path(settings.mask)) if settings.mask else None
+        paths = plan_paths(output, len(jobs), overwrite, compare) if is_main_rank() else []
+
+        from .generate import Generator
+        from .models import run_with_pipeline
+
+        def make_all(pipe: Any) -> None:
+            generator = Generator(pipe, image, mask, overwrite, compare)
+            for job, path in zip(jobs, paths, strict=True):
+                outcome = generator.make(job, path)
+                click.echo(outcome.json() if as_json else outcome.line())
+
+        run_with_pipeline(settings, allow_pickle, make_all)
+
+
+def _jobs(settings: Settings, prompts_file: Path | None) -> list[Settings]:
+    """The settings of each single image."""
+    prompts: list[Any] = read_prompts(prompts_file) if prompts_file else [settings.prompt]
+    if len(prompts) * settings.count > _MAX_IMAGES:
+        raise ValueError(f"One run makes at most {_MAX_IMAGES:,} images. Split the prompts file.")
+    if settings.model is None:
+        if prompts == [None]:
+            raise ValueError('Give a prompt, such as "a red sneaker", or --prompts FILE.')
+        if hint := next(filter(None, map(vocabulary_hint, prompts)), None):
+            note(hint)
+    seed = secrets.randbelow(2**32) if settings.seed is None else settings.seed
+    return [
+        settings.changed(prompt=prompt, seed=(seed + k) % 2**63)
+        for prompt in prompts
+        for k in range(settings.count)
+    ]
+
+
+@main.command()
+@click.option("--fresh", is_flag=True, help="Measure again, and replace the stored timings.")
+@_setting_flags(
+    "negative_prompt", "seed", "count", "image", "mask", "strength", "window", "tolerance", "depth"
+)
+def tune(fresh: bool, config: Path | None, allow_pickle: bool, **flags: Any) -> None:
+    """Time a round at each window on this hardware, and print the speed-up to expect."""
+    with one_line_errors():
+        settings = _settings(config, flags).changed(image=None, mask=None, strength=None)
+
+        from .models import run_with_pipeline
+        from .tune import survey
+
+        run_with_pipeline(
+            settings, allow_pickle, lambda pipe: click.echo(survey(pipe, settings, fresh))
+        )

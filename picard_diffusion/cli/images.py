@@ -1,0 +1,75 @@
+"""Reading input images and masks as a viewer shows them."""
+
+import io
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from .text import read_bytes
+
+MAX_IMAGE_BYTES = 128 * 2**20
+MAX_INPUT_PIXELS = 8192 * 8192
+
+_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
+
+
+def read_image(path: Path) -> Image.Image:
+    """RGB, with white behind anything transparent."""
+    return _flatten(_read_rgba(path), "white")
+
+
+def read_mask(path: Path) -> Image.Image:
+    """Greyscale: white is repainted, and black or transparent is kept."""
+    rgba = _read_rgba(path)
+    mask = _flatten(rgba, "black").convert("L")
+    opaque = np.asarray(rgba.getchannel("A")) > 127
+    tones = np.asarray(rgba.convert("L"))[opaque]
+    if not opaque.all() and tones.size and ((tones > 32) & (tones < 223)).mean() > 0.25:
+        raise ValueError(
+            f"{path} has both transparency and shades, so either could be the mask. Paint white "
+            "what to repaint, and black what to keep."
+        )
+    if np.asarray(mask).max() < 128:
+        raise ValueError(f"{path} has no white in it. Paint white what to repaint.")
+    return mask
+
+
+def working_size(size: tuple[int, int], native: int, multiple: int) -> tuple[int, int]:
+    """An image's own size if that suits a model made for native x native, else the same shape at
+    the model's area."""
+    share = size[0] * size[1] / native**2
+    scale = 1.0 if 0.5 <= share <= 2.25 else 1 / math.sqrt(share)
+    width, height = (max(1, round(side * scale / multiple)) * multiple for side in size)
+    return width, height
+
+
+def psnr(one: Image.Image, other: Image.Image) -> float:
+    error = np.mean((np.asarray(one, float) - np.asarray(other, float)) ** 2)
+    return 10 * math.log10(255**2 / error) if error else math.inf
+
+
+def _read_rgba(path: Path) -> Image.Image:
+    data = read_bytes(path, MAX_IMAGE_BYTES)
+    too_large = ValueError(f"{path} is past the limit of {MAX_INPUT_PIXELS:,} pixels. Shrink it.")
+    try:
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            opened = Image.open(io.BytesIO(data), formats=_FORMATS)
+        if opened.width * opened.height > MAX_INPUT_PIXELS:
+            raise too_large
+        image = ImageOps.exif_transpose(opened)
+    except Image.DecompressionBombError:
+        raise too_large from None
+    except (OSError, SyntaxError):
+        raise ValueError(f"{path} is damaged, or is none of {', '.join(_FORMATS)}.") from None
+    if image.mode[0] in "IF":  # Pillow would clip these to 8 bits in place of scaling them.
+        full = 1.0 if image.mode == "F" else 65535
+        scaled = np.asarray(image, float) * 255 / full
+        image = Image.fromarray(scaled.round().clip(0, 255).astype(np.uint8))
+    return image.convert("RGBA")
+
+
+def _flatten(rgba: Image.Image, background: str) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", rgba.size, background), rgba).convert("RGB")

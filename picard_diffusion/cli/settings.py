@@ -1,0 +1,157 @@
+"""All that decides an image. Flags, settings files and PNG metadata share these names."""
+
+import difflib
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from ..solver.checks import DEFAULT_TOLERANCE
+
+MAX_PIXELS = 4096 * 4096
+MAX_PROMPT = 4000
+
+_DPM = "DPMSolverMultistepScheduler"
+_SDE = {"algorithm_type": "sde-dpmsolver++"}
+_ODE = {"algorithm_type": "dpmsolver++"}
+SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "picard": ("PicardScheduler", {"probability_flow": False}),
+    "picard-ode": ("PicardScheduler", {"probability_flow": True}),
+    "ddim": ("DDIMScheduler", {}),
+    "ddpm": ("DDPMScheduler", {}),
+    "pndm": ("PNDMScheduler", {"skip_prk_steps": True}),
+    "euler": ("EulerDiscreteScheduler", {}),
+    "euler-a": ("EulerAncestralDiscreteScheduler", {}),
+    "heun": ("HeunDiscreteScheduler", {}),
+    "lms": ("LMSDiscreteScheduler", {}),
+    "dpm++": (_DPM, _ODE | {"use_karras_sigmas": False}),
+    "dpm++-karras": (_DPM, _ODE | {"use_karras_sigmas": True}),
+    "dpm++-sde": (_DPM, _SDE | {"use_karras_sigmas": False}),
+    "dpm++-sde-karras": (_DPM, _SDE | {"use_karras_sigmas": True}),
+    "unipc": ("UniPCMultistepScheduler", {}),
+    "lcm": ("LCMScheduler", {}),
+    "flow-euler": ("FlowMatchEulerDiscreteScheduler", {}),
+}
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\d{1,3}([.,]\d{3})+", value.strip()):
+        raise ValueError("write a whole number without a point or a comma")
+    return value
+
+
+def _window(value: Any) -> Any:
+    if (text := str(value).strip().lower()) == "auto":
+        return text
+    if not (text.isdecimal() and 1 <= int(text) <= 1024):
+        raise ValueError("use auto, or a whole number from 1 to 1024")
+    return int(text)
+
+
+def _scheduler(value: Any) -> Any:
+    if (name := str(value).strip().lower()) not in SCHEDULERS:
+        raise ValueError(f"use one of {', '.join(SCHEDULERS)}")
+    return name
+
+
+def _size(value: Any) -> Any:
+    if not (match := re.fullmatch(r"(\d+)(?:\s*[xX\u00d7]\s*(\d+))?", str(value).strip())):
+        raise ValueError("write WIDTHxHEIGHT, such as 512x768")
+    width, height = int(match[1]), int(match[2] or match[1])
+    if not width or not height or width % 8 or height % 8:
+        nearest = "x".join(str(max(8, round(side / 8) * 8)) for side in (width, height))
+        raise ValueError(f"both sides must divide by 8, as {nearest} does")
+    if width * height > MAX_PIXELS:
+        raise ValueError(f"the limit is {MAX_PIXELS:,} pixels (4096x4096)")
+    return f"{width}x{height}"
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+_Lower = BeforeValidator(lambda value: str(value).strip().lower())
+
+
+def _field(help_text: str, default: Any = None, **limits: Any) -> Any:
+    return Field(default, description=help_text, **limits)
+
+
+class Settings(BaseModel):
+    """None leaves a choice to the model."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, protected_namespaces=())
+
+    prompt: str | None = _field("What to draw.", max_length=MAX_PROMPT)
+    negative_prompt: str | None = _field("What to steer away from.", max_length=MAX_PROMPT)
+    model: str | None = _field("A hub id, a folder or one safetensors file. [default: bundled]")
+    base_model: str | None = _field("For a single file: the hub id or folder with its configs.")
+    lora: str | None = _field("A LoRA: a hub id, a folder or a safetensors file.")
+    lora_scale: float = _field("The LoRA's weight.", 1.0)
+    prediction_type: Annotated[Literal["epsilon", "v_prediction", "sample"], _Lower] | None = (
+        _field("epsilon, v_prediction or sample, where the model's config is wrong.")
+    )
+    scheduler: Annotated[str, BeforeValidator(_scheduler)] | None = _field(
+        f"{', '.join(SCHEDULERS)}. [default: the model's]"
+    )
+    steps: Whole | None = _field("Denoising steps. [default: the pipeline's]", ge=1, le=10_000)
+    guidance: float | None = _field("Guidance scale. [default: the pipeline's]", ge=0, le=100)
+    size: Annotated[str, BeforeValidator(_size)] | None = _field(
+        "WIDTHxHEIGHT, in multiples of 8. [default: the model's]"
+    )
+    seed: Whole | None = _field("The first image's seed. [default: random]", ge=0, lt=2**63)
+    count: Whole = _field("Images for each prompt, with consecutive seeds.", 1, ge=1, le=1000)
+    image: str | None = _field("An image to start from.")
+    mask: str | None = _field("Repaint the image where this one is white.")
+    strength: float | None = _field("How much of the image to redo, up to 1.", gt=0, le=1)
+    dtype: Annotated[Literal["float32", "float16", "bfloat16"], _Lower] | None = _field(
+        "float32, float16 or bfloat16. [default: float32 on a CPU, else half precision]"
+    )
+    device: Annotated[str, _Lower] | None = _field(
+        "cpu, mps, cuda or cuda:N. [default: the best one found]",
+        pattern=r"^(cpu|mps|cuda(:\d+)?)$",
+    )
+    window: Annotated[Any, BeforeValidator(_window)] = _field(
+        "The most steps in one round; 1 is sequential.", "auto"
+    )
+    tolerance: float = _field("Smaller is closer to the sequential image.", DEFAULT_TOLERANCE, ge=0)
+    depth: Whole | None = _field("Run the paper's Algorithm 2 to this depth.", ge=1, le=10_000)
+    num_slices: Whole | None = _field("Time slices of the picard schedulers.", ge=1, le=100)
+    max_batch_size: Whole | None = _field("The most rows in one network call.", ge=1)
+
+    @classmethod
+    def parse(cls, values: dict[str, Any], source: str | None = None) -> Self:
+        """Check values from the flags, or from the file that `source` names."""
+        for name in values.keys() - cls.model_fields.keys():
+            aliases = {"num_inference_steps": "steps", "width": "size", "height": "size"}
+            nearest = difflib.get_close_matches(name, [*cls.model_fields, *aliases], 1, 0)[0]
+            nearest = aliases.get(nearest, nearest)
+            raise ValueError(f"{source}: unknown key {name!r}. Did you mean {nearest!r}?")
+        try:
+            return cls(**values)
+        except ValidationError as errors:
+            error = errors.errors()[0]
+            name = str(error["loc"][0])
+            where = f"{source}: {name}" if source else "--" + name.replace("_", "-")
+            reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            raise ValueError(f"{where} cannot be {values[name]!r:.60}: {reason}.") from None
+
+    def changed(self, **values: Any) -> Self:
+        return self.model_copy(update=values)
+
+    def coherent(self) -> Self:
+        """These settings, once flags and file are merged and found to fit together."""
+        for name, needed in (("mask", "image"), ("strength", "image"), ("base_model", "model")):
+            if getattr(self, name) is not None and getattr(self, needed) is None:
+                raise ValueError(f"--{name.replace('_', '-')} needs --{needed}.")
+        if self.depth is None and self.num_slices is None:
+            return self
+        if not (self.scheduler or "picard").startswith("picard"):
+            raise ValueError(
+                f"--depth and --num-slices need --scheduler picard, not {self.scheduler}."
+            )
+        return self.changed(scheduler=self.scheduler or "picard")
+
+    @property
+    def dimensions(self) -> tuple[int, int] | None:
+        if self.size is None:
+            return None
+        width, height = self.size.split("x")
+        return int(width), int(height)

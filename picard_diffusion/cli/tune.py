@@ -1,0 +1,52 @@
+"""`picard-diffusion tune`: the cost curve that `window="auto"` chooses from."""
+
+from contextlib import suppress
+from typing import Any
+
+from ..execution.costs import CostCurve
+from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
+from .generate import call_arguments, with_defaults
+from .settings import Settings
+
+
+class _Surveyed(Exception):
+    """Ends the pipeline's call once its first step has been timed."""
+
+
+def survey(pipe: Any, settings: Settings, fresh: bool) -> str:
+    lines: list[str] = []
+
+    def tabulate(curve: CostCurve, steps: int) -> None:
+        if fresh:
+            curve.forget()
+        lines.extend(_table(curve, steps))
+        raise _Surveyed
+
+    prompt = "a photo" if hasattr(pipe, "tokenizer") else None
+    settings = with_defaults(pipe, settings.changed(prompt=prompt, window="auto", depth=None))
+    pipe.set_progress_bar_config(disable=True)
+    with suppress(_Surveyed):
+        pipe(**call_arguments(pipe, settings), _survey=tabulate)
+    return "\n".join(lines)
+
+
+def _table(curve: CostCurve, steps: int) -> list[str]:
+    chosen = choose_window(curve, steps, curve.unit)
+    lines = ["window  ms a round  expected rounds  expected speed-up"]
+    for window in candidates(steps, curve.unit):
+        if window <= 4 * chosen:
+            rounds = steps if window == 1 else expected_rounds(steps, window)
+            speedup = expected_speedup(curve, steps, window)
+            lines.append(
+                f"{window:6}  {1000 * curve(window):10.1f}  {rounds:15.0f}  {speedup:16.2f}x"
+            )
+    if chosen == 1:
+        verdict = "sequential: batching does not pay on this hardware"
+    else:
+        verdict = f"window {chosen}: about {expected_speedup(curve, steps, chosen):.1f}x"
+    return [
+        *lines,
+        f"For {steps} steps, auto chooses {verdict}.",
+        "Times are measured; the rest is a projection, which `generate --compare` checks.",
+        f"Stored in {curve.path}",
+    ]

@@ -1,0 +1,48 @@
+"""The speed benchmarks behind docs/performance.md. Needs the `bench` extra.
+
+    python scripts/benchmark.py --quick
+    python scripts/benchmark.py contest --model stable-diffusion-v1-5/stable-diffusion-v1-5
+
+Tables go to standard output as Markdown, and plots to --output.
+"""
+
+import argparse
+import importlib
+import platform
+from pathlib import Path
+
+import torch
+
+SECTIONS = {
+    "contest": "rounds and time of every sampler at the same error",
+    "defaults": "quality and rounds at the default tolerance, and a picture of the wavefront",
+    "overhead": "time outside the network, and growth with the number of steps",
+    "fewer_steps": "parallel UniPC against fewer steps of UniPC",
+    "auto": "window='auto' against fixed windows and against stock",
+    "ranks": "two ranks against one",
+    "posterior": "Langevin sampling against a plain loop",
+    "projection": "the speed-up to expect on several GPUs",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(f"{name:12} {text}" for name, text in SECTIONS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("section", nargs="?", choices=SECTIONS, default="contest")
+    parser.add_argument("--model", help="a hub id, a folder or `mixture`; default: the bundled one")
+    parser.add_argument("--quick", action="store_true", help="few seeds and settings")
+    parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
+    parser.add_argument("--output", type=Path, default=Path("build/benchmark"))
+    parser.add_argument("--resume", action="store_true", help="reuse the sweeps in --output")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else platform.machine()
+    print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}\n", flush=True)
+    importlib.import_module(f"benchmarks.{args.section}").main(args)
+
+
+if __name__ == "__main__":
+    main()

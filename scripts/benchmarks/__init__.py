@@ -1,0 +1,1 @@
+"""The sections of benchmark.py, and what they share."""

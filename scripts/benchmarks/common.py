@@ -1,0 +1,145 @@
+"""The model under test, measurement from outside, and tables."""
+
+import functools
+import statistics
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import diffusers
+import torch
+
+from picard_diffusion import PicardScheduler
+from picard_diffusion.cli.models import load_pipeline
+from picard_diffusion.cli.settings import Settings
+
+from .mixture import CLASSES, Mixture
+
+GUIDANCES = (3, 7.5)
+PROMPTS = ["a red sneaker", "a blue dress", "a green bag", "an orange boot", "a purple pullover"]
+TARGET_PSNR = 40.0
+
+
+class Model:
+    """A Stable Diffusion 1.x or 2.x pipeline, or the mixture. Tuning used seeds from 1000 up."""
+
+    def __init__(self, name: str | None, mixture_size: int = 8):
+        self.is_mixture = name == "mixture"
+        self.pipe = load_pipeline(Settings(model=None if self.is_mixture else name), False)
+        if type(self.pipe) is not diffusers.StableDiffusionPipeline:
+            raise SystemExit("The peers exist for Stable Diffusion 1.x and 2.x only.")
+        self.pipe.set_progress_bar_config(disable=True)
+        diffusers.logging.set_verbosity_error()
+        # Settings in which diffusers' ParaDiGMS converges to the sequential image.
+        self._config = {**self.pipe.scheduler.config, "_use_default_values": []}
+        self._config |= {"steps_offset": 0, "set_alpha_to_one": True, "clip_sample": False}
+        self._config["timestep_spacing"] = "leading"
+        if self.is_mixture:
+            mixture = Mixture(
+                alphas_cumprod=self.pipe.scheduler.alphas_cumprod, sample_size=mixture_size
+            )
+            self.pipe.unet = mixture.to(self.pipe.device)
+            self._config["prediction_type"] = "epsilon"
+
+    def scheduler(self, name: str, **changes):
+        kind = PicardScheduler if name == "Picard" else getattr(diffusers, f"{name}Scheduler")
+        return kind.from_config(self._config, **changes)
+
+    def stock(self, scheduler: str, **changes):
+        self.pipe.scheduler = self.scheduler(scheduler, **changes)
+        return self.pipe
+
+    @torch.no_grad()
+    def arguments(self, seeds, steps: int, guidance: float) -> dict:
+        """A call that is the denoising loop alone: embeddings in, latents out."""
+        if self.is_mixture:
+            prompted = torch.tensor([[[float(seed % CLASSES)]] for seed in seeds])
+            prompted = prompted.to(self.pipe.device)
+            plain = -torch.ones_like(prompted)
+        else:
+            prompts = [PROMPTS[seed % len(PROMPTS)] for seed in seeds]
+            prompted, plain = self.pipe.encode_prompt(prompts, self.pipe.device, 1, True)
+        return {
+            "prompt_embeds": prompted,
+            "negative_prompt_embeds": plain,
+            "num_inference_steps": steps,
+            "guidance_scale": guidance,
+            "generator": [torch.Generator().manual_seed(seed) for seed in seeds],
+            "output_type": "latent",
+        }
+
+    @torch.no_grad()
+    def psnr(self, latents, references) -> list[float]:
+        """Of the decoded images, up to 80 dB. The mixture's samples count a range of 4 as 1."""
+
+        def image(z):
+            if self.is_mixture:
+                return z / 4
+            decoded = self.pipe.vae.decode(z[None] / self.pipe.vae.config.scaling_factor).sample
+            return (decoded.float() / 2 + 0.5).clamp(0, 1)
+
+        pairs = zip(latents, references, strict=True)
+        errors = torch.stack([(image(a) - image(b)).square().mean() for a, b in pairs])
+        return (-10 * errors.nan_to_num(1).clamp(1e-8, 1).log10()).tolist()
+
+
+load = functools.cache(Model)
+
+
+def now() -> float:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+@dataclass
+class Usage:
+    rounds: int = 0
+    rows: int = 0
+    network_seconds: float = 0.0
+    seconds: float = 0.0
+
+
+@contextmanager
+def metered(network):
+    """Count and time the network's calls by hooks, whoever makes them."""
+    usage = Usage()
+
+    def before(_, args):
+        usage.rounds += 1
+        usage.rows += len(args[0])
+        usage.network_seconds -= now()
+
+    def after(*_):
+        usage.network_seconds += now()
+
+    with network.register_forward_pre_hook(before), network.register_forward_hook(after):
+        start = now()
+        yield usage
+        usage.seconds = now() - start
+
+
+def interleaved(network, contenders: dict, repeats: int) -> dict[object, list[Usage]]:
+    """Time `run(k)` for each contender in turn, so that a slow spell hits all of them alike."""
+    usages = {name: [] for name in contenders}
+    for k in range(repeats):
+        for name, run in contenders.items():
+            with metered(network) as usage:
+                run(k)
+            usages[name].append(usage)
+    return usages
+
+
+def median_seconds(usages: list[Usage]) -> float:
+    return statistics.median(usage.seconds for usage in usages)
+
+
+def spread(usages: list[Usage]) -> str:
+    times = [1000 * usage.seconds for usage in usages]
+    return f"{statistics.median(times):.0f} ({min(times):.0f}-{max(times):.0f})"
+
+
+def print_table(header: list[str], rows) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

@@ -1,0 +1,35 @@
+"""Two ranks of one thread against one rank of one thread, where compute dominates."""
+
+import torch
+from accelerate import debug_launcher
+
+from picard_diffusion import parallelize, serve
+
+from .common import Model, interleaved, median_seconds, print_table, spread
+
+SIDE = 128  # Sixteen times the bundled model's pixels, so that a row takes far longer than a call.
+
+
+def main(args) -> None:
+    debug_launcher(on_each_rank, (args,), num_processes=2)
+
+
+def on_each_rank(args) -> None:
+    torch.set_num_threads(1)
+    model = Model(args.model)
+    fast = parallelize(model.stock("DDIM"), window=8)
+
+    def run(seed: int, ranks: int) -> None:
+        arguments = model.arguments([seed], 20, 3) | {"height": SIDE, "width": SIDE}
+        if fast(**arguments, distributed=ranks > 1).report.ranks != ranks:
+            raise RuntimeError("The launcher did not start two ranks.")
+
+    def compare() -> None:
+        runs = {ranks: lambda seed, ranks=ranks: run(seed, ranks) for ranks in (1, 2)}
+        one, two = interleaved(fast.unet, runs, 1 if args.quick else 7).values()
+        ratio = f"{median_seconds(one) / median_seconds(two):.2f}x"
+        print_table(
+            ["one rank, ms", "two ranks, ms", "speed-up"], [[spread(one), spread(two), ratio]]
+        )
+
+    serve(fast, compare)

@@ -1,0 +1,63 @@
+"""`make demo`: the sequential and the parallel image side by side, with rounds, time and PSNR."""
+
+import argparse
+import time
+from pathlib import Path
+
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+from picard_diffusion import parallelize
+from picard_diffusion.cli.images import psnr
+from picard_diffusion.cli.models import load_pipeline
+from picard_diffusion.cli.settings import Settings
+from picard_diffusion.demo import vocabulary_hint
+
+SIDE, STEPS, WINDOW = 288, 100, 32
+
+
+def timed(pipe, prompt: str, seed: int):
+    """The fastest of three runs: the first is slow for any pipeline."""
+    times = []
+    for _ in range(3):
+        generator = torch.Generator().manual_seed(seed)
+        start = time.perf_counter()
+        output = pipe(prompt, num_inference_steps=STEPS, guidance_scale=3, generator=generator)
+        times.append(time.perf_counter() - start)
+    return output, min(times)
+
+
+def side_by_side(panels: list[tuple[Image.Image, str]]) -> Image.Image:
+    sheet = Image.new("RGB", (SIDE * len(panels), SIDE + 56))
+    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
+    for column, (image, caption) in enumerate(panels):
+        sheet.paste(image.resize((SIDE, SIDE), Image.Resampling.BICUBIC), (column * SIDE, 0))
+        centre = (column * SIDE + SIDE // 2, SIDE + 24)
+        pen.multiline_text(centre, caption, font=font, anchor="mm", align="center")
+    return sheet
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompt", nargs="?", default="a red sneaker")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"))
+    args = parser.parse_args()
+    if hint := vocabulary_hint(args.prompt):
+        print(hint)
+
+    stock = load_pipeline(Settings(scheduler="picard", dtype="float32"), allow_pickle=False)
+    stock.set_progress_bar_config(disable=True)
+    sequential, sequential_seconds = timed(stock, args.prompt, args.seed)
+    parallel, seconds = timed(parallelize(stock, window=WINDOW), args.prompt, args.seed)
+    images = sequential.images[0], parallel.images[0]
+    captions = (
+        f"sequential\n{STEPS} rounds, {sequential_seconds:.2f} s",
+        f"parallel\n{parallel.report.rounds} rounds, {seconds:.2f} s, PSNR {psnr(*images):.0f} dB",
+    )
+    side_by_side(list(zip(images, captions, strict=True))).save(args.output)
+    print(*(caption.replace("\n", ": ") for caption in captions), f"Wrote {args.output}", sep="\n")
+
+
+if __name__ == "__main__":
+    main()
