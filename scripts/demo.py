@@ -13,13 +13,13 @@ from picard_diffusion.cli.models import load_pipeline
 from picard_diffusion.cli.settings import Settings
 from picard_diffusion.demo import vocabulary_hint
 
-SIDE, STEPS, WINDOW = 288, 100, 32
+SIDE, STEPS, WINDOW, REPEATS = 288, 100, 32, 3
 
 
 def timed(pipe, prompt: str, seed: int):
-    """The fastest of three runs: the first is slow for any pipeline."""
+    """The fastest of a few runs: the first is slow for any pipeline."""
     times = []
-    for _ in range(3):
+    for _ in range(REPEATS):
         generator = torch.Generator().manual_seed(seed)
         start = time.perf_counter()
         output = pipe(prompt, num_inference_steps=STEPS, guidance_scale=3, generator=generator)

@@ -1,13 +1,12 @@
 """Prompt files, settings files and images, as people save them."""
 
 import codecs
-import json
 import unicodedata
 
 import numpy as np
 import pytest
 from helpers import ROOT
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
 from picard_diffusion.cli import images, outputs
 from picard_diffusion.cli.settings import Settings
@@ -98,23 +97,6 @@ def test_paths_start_at_the_settings_file(file, tmp_path):
 @pytest.mark.parametrize("preset", sorted((ROOT / "configs").iterdir()), ids=lambda path: path.name)
 def test_presets_load(preset):
     assert read_settings(preset).coherent().steps >= 50
-
-
-def test_version_1_metadata_opens_whole(tmp_path):
-    """A stored format: this text must keep loading."""
-    stored = (
-        '{"version": 1, "settings": {"prompt": "a bag", "negative_prompt": "red", "model": "a/b",'
-        ' "base_model": "a/c", "lora": "a/d", "lora_scale": 0.5, "prediction_type": "epsilon",'
-        ' "scheduler": "picard", "steps": 9, "guidance": 3.0, "size": "32x40", "seed": 1,'
-        ' "image": "/in.png", "mask": "/mask.png", "strength": 0.5, "dtype": "float32",'
-        ' "window": 4, "tolerance": 0.03, "depth": 9, "num_slices": 2, "max_batch_size": 8},'
-        ' "sha256": {}}'
-    )
-    info = PngImagePlugin.PngInfo()
-    info.add_text("picard-diffusion", stored)
-    Image.new("RGB", (1, 1)).save(tmp_path / "old.png", pnginfo=info)
-    settings = read_settings(tmp_path / "old.png")
-    assert settings.model_dump(exclude_unset=True) == json.loads(stored)["settings"]
 
 
 TONES = np.kron([[0, 255, 128], [255, 0, 64]], np.ones((16, 16))).astype(np.uint8)

@@ -138,7 +138,7 @@ SOURCES = [
 
 
 @pytest.mark.parametrize(
-    "source", [*SOURCES, diffusers.LCMScheduler], ids=lambda kind: kind.__name__
+    "source", sorted([*SOURCES, diffusers.LCMScheduler], key=str), ids=lambda kind: kind.__name__
 )
 def test_from_config_keeps_the_noise_schedule(source):
     expected = source()

@@ -1,9 +1,12 @@
 """The adaptive wavefront: answering the loop from steps that were evaluated ahead of it."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from ..solver.levels import widen
+from ..solver.stability import swings
 from ..solver.wavefront import Wavefront
 from .loop import Call
 from .rehearsal import Rehearsal
@@ -26,9 +29,12 @@ class LookAhead:
         self._rehearsal = Rehearsal(rounds.family, first.loop)
         self._outputs: dict[int, Tensor] = {}
         self._changes_in_a_row = 0
+        self._is_exact = window == 1 or tolerance == 0
+        self._last_inputs: list[Tensor] = []
 
     def answer(self, call: Call) -> Tensor:
         x = self._rounds.input_of(call)
+        self._watch_stability(call.step, x)
         if self._rounds.refresh(call):
             self._outputs.clear()
             self._wavefront.distrust()
@@ -41,6 +47,20 @@ class LookAhead:
                 return self._rounds.corrected(self._outputs[call.step], correction)
         self._run_round(call, x)
         return self._outputs[call.step]
+
+    def _watch_stability(self, step: int, x: Tensor) -> None:
+        """Swings that die down do no harm, so only the last steps count."""
+        if self._is_exact or step < len(self._rounds.levels) - 3:
+            return
+        self._last_inputs.append(x.clone())
+        if len(self._last_inputs) == 3 and swings(*self._last_inputs):
+            warnings.warn(
+                "The scheduler is unstable here: its last steps swing back and forth. That spoils "
+                "the sequential image too, and this one may be far from it. Lower the guidance, "
+                "take more steps, or use a scheduler of lower order, such as DDIM or Euler.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _run_round(self, call: Call, x: Tensor) -> None:
         loop, rounds = call.loop, self._rounds

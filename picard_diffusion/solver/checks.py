@@ -4,7 +4,7 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
-DEFAULT_TOLERANCE = 0.025
+DEFAULT_TOLERANCE = 0.03
 
 
 def require_count(name: str, value: Any, alternative: str = "") -> None:

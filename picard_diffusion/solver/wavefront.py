@@ -11,7 +11,7 @@ from .predictor import Predictor
 _FIRST_WIDTH = 6  # Before any evaluation, guesses are poor.
 _LEAD = 6  # A round is at most this many times as wide as the recent advance of a round.
 _RECENT = 3
-_STRICTEST, _LOOSEST = 0.2, 5.0
+_STRICTEST, _LOOSEST = 0.2, 6.0
 
 
 class Wavefront:
@@ -91,7 +91,7 @@ class Wavefront:
 
 def _leeway(level: Level) -> float:
     """Errors at high noise decide what is drawn; at low noise they no longer grow."""
-    return min(max(level.signal / level.noise, _STRICTEST), _LOOSEST)
+    return min(max(math.sqrt(level.signal / level.noise), _STRICTEST), _LOOSEST)
 
 
 def _flat(stack: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .common import TARGET_PSNR, Model, load, metered
 
 OURS, DEPTH, PARADIGMS = "ours", "fixed depth", "ParaDiGMS"
 REWRITTEN = {"ParaSolver (rewritten)": peers.parasolver, "ParaTAA (rewritten)": peers.parataa}
-FIRST_GUESS = {OURS: 0.07, DEPTH: 28}
+FIRST_GUESS = {OURS: 0.08, DEPTH: 28}
 
 
 class Task(NamedTuple):
