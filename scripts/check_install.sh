@@ -13,7 +13,7 @@ cd "$work"
 export HF_HUB_OFFLINE=1 PICARD_DIFFUSION_CACHE="$work/timings"
 
 "$root/.venv/bin/python" -m venv --without-pip env
-install() { "$root/.venv/bin/pip" --python env/bin/python install --quiet --no-compile "$@"; }
+install() { "$root/.venv/bin/pip" --python env/bin/python install --quiet "$@"; }
 site_of() { "$1/bin/python" -c "import site; print(site.getsitepackages()[0])"; }
 build_wheel() { "$root/.venv/bin/pyproject-build" --outdir dist "$root" >build.log; }
 torch=$(grep '^torch==' "$root/constraints.txt")

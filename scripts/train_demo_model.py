@@ -24,6 +24,7 @@ from diffusers import AutoencoderKL, DDIMScheduler, StableDiffusionPipeline, UNe
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss, pad
+from safetensors.torch import save_file
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 # One row per Fashion-MNIST label, in label order.
@@ -210,6 +211,14 @@ def train_denoiser(
             mean.data.lerp_(weight.data, max(0.005, 1 / step))
 
 
+def save(pipe, folder: Path) -> None:
+    """In the layout of Stable Diffusion's own folders, which transformers 4 and 5 both read."""
+    pipe.save_pretrained(folder)
+    pipe.tokenizer.backend_tokenizer.model.save(str(folder / "tokenizer"))
+    weights = {f"text_model.{k}": v for k, v in pipe.text_encoder.state_dict().items()}
+    save_file(weights, folder / "text_encoder/model.safetensors", {"format": "pt"})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, required=True)
@@ -229,9 +238,7 @@ def main() -> None:
     pipe.vae.to(memory_format=torch.contiguous_format)
     train_denoiser(pipe, latents, torch.stack([labels.long(), colours], 1), args.unet_minutes)
 
-    pipe.save_pretrained(args.output)
-    # transformers 4 reads a tokenizer from vocab.json and merges.txt.
-    pipe.tokenizer.backend_tokenizer.model.save(str(args.output / "tokenizer"))
+    save(pipe, args.output)
     words = {"colours": list(COLOURS), "garments": [name for names in GARMENTS for name in names]}
     (args.output / "words.json").write_text(json.dumps(words) + "\n")
 
