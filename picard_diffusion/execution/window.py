@@ -17,7 +17,7 @@ def candidates(steps: int, unit: int = 1) -> list[int]:
 
 def expected_rounds(steps: int, window: int) -> float:
     """A fit, on the cautious side, to the rounds of trained models at the default tolerance."""
-    depth = 1.5 * math.log(steps)  # The rounds that an unlimited window needs.
+    depth = 2 * math.log(steps)  # The rounds that an unlimited window needs.
     return min(steps, math.hypot(steps / window, depth) + 1)
 
 
