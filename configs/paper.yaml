@@ -5,5 +5,5 @@ version: 1
 scheduler: picard  # time slices, shrinking steps and the exponential integrator
 steps: 100
 num_slices: 5      # N
-depth: 35          # J. It takes N + J rounds; too small a depth gives garbage, and a warning
+depth: 45          # J. It takes N + J rounds; too small a depth gives garbage, and a warning
 guidance: 3

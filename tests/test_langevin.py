@@ -104,6 +104,19 @@ def test_every_form_reaches_the_sequential_chain(options, error):
     assert torch.equal(generator.get_state(), sequential.get_state())
 
 
+@pytest.mark.parametrize("d", [10, 200], ids=["rotated", "diagonal"])
+def test_a_stiff_gaussian_takes_about_one_sweep_a_window(d):
+    """Plain Picard sweeps advance some five steps a round here."""
+    square = torch.randn(d, d, dtype=F64, generator=seeded())
+    axes = torch.linalg.qr(square)[0] if d == 10 else torch.eye(d, dtype=F64)
+    precision = axes * torch.logspace(0, 1, d, dtype=F64) @ axes.T
+    grad, x0 = lambda x: x @ precision, torch.ones(1, d, dtype=F64)
+    result = langevin.sample(grad, x0, step_size=0.01, steps=2560, generator=seeded())
+    expected = plain_chain(grad, x0, 0.01, 2560)[:, -1]
+    torch.testing.assert_close(result.sample, expected, rtol=0, atol=0.002)
+    assert result.report.rounds <= 15
+
+
 def assert_moments(draws, mean, covariance):
     """Within four standard errors of independent draws."""
     count, centred = len(draws), draws - mean

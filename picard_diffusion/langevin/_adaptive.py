@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ._chain import Chain, Path, worst_rms
+from ._curvature import Curvature
 
 _WILD = 30.0  # A guess that moves by this many steps' noise in a sweep is worse than a new one.
 
@@ -16,15 +17,17 @@ def adaptive(chain: Chain, path: Path, steps: int, window: int, tolerance: float
     """
     points = chain.start[None]
     noise = chain.noise(0)
+    curvature = Curvature(chain.start, min(window, steps))
+    newest = chain.start, torch.zeros_like(chain.start)  # An evaluated point, and its drift.
     done = 0
     while done < steps:
         width = min(window, steps - done)
         noise = torch.cat([noise, chain.noise(width - len(noise))])
-        fresh = points[-1] + noise[len(points) - 1 : -1].cumsum(0)
+        fresh = curvature.sweep(points[-1], *newest, noise[len(points) - 1 : -1])
         points = torch.cat([points[:width], fresh])
 
         drift = chain.drift(points)
-        states = (drift + noise).cumsum(0).add_(points[0])
+        states = curvature.sweep(points[0], points, drift, noise)
         moves = worst_rms(states[:-1] - points[1:])
         sizes = torch.cat([worst_rms(drift), moves]).tolist()  # The round's one host sync.
         drifts, moved = sizes[:width], sizes[width:]
@@ -33,12 +36,16 @@ def adaptive(chain: Chain, path: Path, steps: int, window: int, tolerance: float
         stride = 1 + _leading(drifts[1:stride], torch.finfo(drift.dtype).max)
         chain.check(done, drifts[:stride])
         path.add(done, states[:stride])
-        sane = _leading(moved, _WILD * (chain.noise_scale + drifts[0]))
-        points, noise = states[stride - 1 : max(stride, sane)], noise[stride:]
+        sane = max(stride, _leading(moved, _WILD * (chain.noise_scale + drifts[0])))
+        curvature.learn(points[:sane], drift[:sane])
+        newest = points[sane - 1], drift[sane - 1]
+        points, noise = states[stride - 1 : sane], noise[stride:]
         done += stride
     return points[0]
 
 
 def _leading(values: list[float], limit: float) -> int:
     """How many values at the front are within the limit. A NaN is not."""
+    if sum(values) <= limit:
+        return len(values)
     return next((k for k, value in enumerate(values) if not value <= limit), len(values))

@@ -59,6 +59,8 @@ class Chain:
         """Raise if the drifts (RMS) of these verified steps show a NaN or a runaway."""
         if first_step == 0:
             self._drift_limit = _RUNAWAY * (drifts[0] + self.noise_scale)
+        if sum(drifts) < self._drift_limit:  # The usual case, and quick. A NaN fails.
+            return
         for step, drift in enumerate(drifts, first_step):
             if not math.isfinite(drift):
                 raise FloatingPointError(

@@ -42,7 +42,7 @@ def sample(
     step_size: float,
     steps: int,
     window: int = 256,
-    tolerance: float = 0.02,
+    tolerance: float = 0.05,
     generator: torch.Generator | None = None,
     preconditioner: Tensor | None = None,
     thin: int | None = None,

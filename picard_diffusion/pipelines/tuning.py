@@ -51,7 +51,7 @@ def _time_round(first: Call, rounds: Rounds, width: int) -> float:
     x = rounds.input_of(first)
     batch = rounds.batch(first.loop, range(width), x.expand(width, *x.shape))
     times: list[float] = []
-    while len(times) < 1 + (rounds.job.pad or width == 1) or (len(times) < 4 and _brief(times)):
+    while len(times) < 1 + (rounds.job.pad or width == 1) or (len(times) < 6 and _brief(times)):
         start = time.perf_counter()
         rounds.runner(rounds.job, batch).sum().item()  # Waits for the device.
         times.append(time.perf_counter() - start)
@@ -59,7 +59,7 @@ def _time_round(first: Call, rounds: Rounds, width: int) -> float:
 
 
 def _brief(times: list[float]) -> bool:
-    return sum(times) < (1.0 if len(times) == 1 else 0.05)
+    return sum(times) < (1.0 if len(times) == 1 else 0.1)
 
 
 def _setup(first: Call, rounds: Rounds) -> Any:

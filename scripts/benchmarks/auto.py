@@ -19,9 +19,9 @@ def main(args) -> None:
             rivals = {f"window {w}": parallelize(stock, window=w) for w in (4, 8, 16, 32, 64)}
             call = lambda seed, steps=steps: model.arguments([seed], steps, 7.5)  # noqa: E731
             rows.append(
-                [f"{scheduler} {steps}", *race(stock, rivals, call, 1 if args.quick else 11)]
+                [f"{scheduler} {steps}", *race(stock, rivals, call, 1 if args.quick else 21)]
             )
-        if not args.quick:
+        if not args.quick and args.model is None:
             stock = model.stock("DDIM")
             unet = UNet2DConditionModel(sample_size=32, cross_attention_dim=768)
             stock.unet = unet.to(stock.device, stock.dtype)

@@ -84,7 +84,7 @@ def print_rounds(curves: dict) -> None:
 def print_times(model, curves: dict, quick: bool) -> None:
     names, rows = ["stock", PARADIGMS, *REWRITTEN, DEPTH, OURS], []
     for task, curve in curves.items():
-        repeats = 2 if quick else max(3, 400 // task.steps)
+        repeats = 2 if quick else max(3, 600 // task.steps)
         settings = {("stock", 1): 0} | {key: matched(curve[key]).setting for key in curve}
         runs = {
             key: timed_run(model, task, *key, value, repeats) for key, value in settings.items()

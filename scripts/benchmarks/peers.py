@@ -20,13 +20,13 @@ class Problem:
         )
         scheduler, self.steps = pipe.scheduler, arguments["num_inference_steps"]
         scheduler.set_timesteps(self.steps)
-        self.timesteps = scheduler.timesteps.to(pipe.device)
+        device, self.dtype = pipe.device, pipe.unet.dtype  # Slow properties: read them once.
+        self.timesteps = scheduler.timesteps.to(device)
         self.predicts_v = scheduler.config.prediction_type == "v_prediction"
         self.shape = (1, pipe.unet.config.in_channels, *[pipe.unet.config.sample_size] * 2)
 
         def draw():
-            noise = randn_tensor(self.shape, arguments["generator"], pipe.device, pipe.unet.dtype)
-            return noise.flatten().float()
+            return randn_tensor(self.shape, arguments["generator"], device, self.dtype).flatten()
 
         power = scheduler.alphas_cumprod[scheduler.timesteps].double()[:, None]
         next_power = torch.cat([power[1:], torch.ones(1, 1)])
@@ -36,16 +36,16 @@ class Problem:
         of_clean = next_power.sqrt() - of_x * power.sqrt()
         tables = (power.sqrt(), (1 - power).sqrt(), of_x, of_clean, variance, added)
         self.signal, self.spread, self.of_x, self.of_clean, self.variance, added = (
-            table.float().to(pipe.device) for table in tables
+            table.float().to(device) for table in tables
         )
-        self.start = draw()
+        self.start = draw().float()
         self.noise = added.sqrt()
         if isinstance(scheduler, DDPMScheduler):
             self.noise = self.noise * torch.stack([draw() for _ in range(self.steps)])
 
     def clean(self, steps: slice, x):
         """One round."""
-        samples = x.view(-1, *self.shape[1:]).to(self.unet.dtype).repeat(2, 1, 1, 1)
+        samples = x.view(-1, *self.shape[1:]).to(self.dtype).repeat(2, 1, 1, 1)
         embeddings = self.embeddings.repeat_interleave(len(x), 0)
         output = self.unet(samples, self.timesteps[steps].repeat(2), embeddings, return_dict=False)
         plain, prompted = output[0].flatten(1).float().chunk(2)

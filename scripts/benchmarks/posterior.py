@@ -37,19 +37,26 @@ def main(args) -> None:
         grad_f, 0, x0.repeat(200, 1), step_size=10 * step_size, steps=steps // 2, window=1
     )
     deviations = many.sample.std(0)
-    ratios, rounds, errors = [], [], []
-    for seed in range(1 if args.quick else 9):
+    rounds, errors, ratios = [], [], ([], [])
+    for seed in range(1 if args.quick else 15):
         walk = sample(torch.zeros_like, seed, thin=1).path[0].double()
-        noises = walk.diff(dim=0, prepend=x0).float().unbind()  # Drawn outside the loop's time.
-        start = time.perf_counter()
-        expected = plain_loop(noises)
-        middle = time.perf_counter()
-        result = sample(grad_f, seed)
-        ratios.append((middle - start) / (time.perf_counter() - middle))
+        noises = walk.diff(dim=0, prepend=x0).float().unbind()
+        fresh = ((2 * step_size) ** 0.5 * torch.randn_like(x0) for _ in range(steps))
+        _, plain_seconds = timed(plain_loop, fresh)
+        expected, given_seconds = timed(plain_loop, noises)
+        result, seconds = timed(sample, grad_f, seed)
+        ratios[0].append(plain_seconds / seconds)
+        ratios[1].append(given_seconds / seconds)
         rounds.append(steps / result.report.rounds)
         errors.append(((result.sample - expected).abs() / deviations).max().item())
-    speed = f"{statistics.median(ratios):.1f}x ({min(ratios):.1f}-{max(ratios):.1f})"
+    speeds = [f"{statistics.median(r):.1f}x ({min(r):.1f}-{max(r):.1f})" for r in ratios]
+    header = ["less time than a plain loop", "than one given its noise for free", "worst end gap"]
     print_table(
-        ["fewer rounds", "less time, median (range)", "worst end gap, in posterior deviations"],
-        [[f"{statistics.median(rounds):.0f}x", speed, f"{max(errors):.2%}"]],
+        ["fewer rounds", *header],
+        [[f"{statistics.median(rounds):.0f}x", *speeds, f"{max(errors):.2%} of a deviation"]],
     )
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start

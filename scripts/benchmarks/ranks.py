@@ -7,7 +7,7 @@ from picard_diffusion import parallelize, serve
 
 from .common import Model, interleaved, median_seconds, print_table, spread
 
-SIDE = 128  # Sixteen times the bundled model's pixels, so that a row takes far longer than a call.
+SIDE = 256  # 64 times the bundled model's pixels, so that a row takes far longer than a call.
 
 
 def main(args) -> None:
@@ -20,7 +20,7 @@ def on_each_rank(args) -> None:
     fast = parallelize(model.stock("DDIM"), window=8)
 
     def run(seed: int, ranks: int) -> None:
-        arguments = model.arguments([seed], 20, 3) | {"height": SIDE, "width": SIDE}
+        arguments = model.arguments([seed], 12, 3) | {"height": SIDE, "width": SIDE}
         if fast(**arguments, distributed=ranks > 1).report.ranks != ranks:
             raise RuntimeError("The launcher did not start two ranks.")
 

@@ -14,7 +14,6 @@ from .common import TARGET_PSNR, Model, load, metered
 
 OURS, DEPTH, PARADIGMS = "ours", "fixed depth", "ParaDiGMS"
 REWRITTEN = {"ParaSolver (rewritten)": peers.parasolver, "ParaTAA (rewritten)": peers.parataa}
-FIRST_GUESS = {OURS: 0.08, DEPTH: 28}
 
 
 class Task(NamedTuple):
@@ -74,7 +73,8 @@ def measure(model: Model, task: Task, seeds: range, name: str, window: int, sett
 def sweep(model_name, task: Task, seeds: range, name: str, windows) -> dict[int, list[Point]]:
     """For each window, points that end with two on either side of the target, if it has two."""
     model, curves = load(model_name), {}
-    setting = FIRST_GUESS.get(name, 0.1 * (50 / task.steps) ** 0.5)
+    first_guesses = {OURS: 0.08, DEPTH: 4 + 8 * task.guidance}
+    setting = first_guesses.get(name, 0.1 * (50 / task.steps) ** 0.5)
     for window in windows:
         points = curves[window] = []
         while len(points) < 8:
