@@ -8,6 +8,7 @@ import re
 import shlex
 
 import pytest
+import torch
 from click.testing import CliRunner
 from helpers import ROOT
 
@@ -39,6 +40,7 @@ def folder(tmp_path, monkeypatch):
 @pages_with(lambda page: blocks(page, "python"))
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_python_examples(page, capsys):
+    torch.manual_seed(0)
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), {})
     assert capsys.readouterr().out  # Each page prints a report.
 
