@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from picard_diffusion import parallelize
+import picard_diffusion
 from picard_diffusion.cli.images import psnr
 from picard_diffusion.cli.models import load_pipeline
 from picard_diffusion.cli.settings import Settings
@@ -49,7 +49,8 @@ def main() -> None:
     stock = load_pipeline(Settings(scheduler="picard", dtype="float32"), allow_pickle=False)
     stock.set_progress_bar_config(disable=True)
     sequential, sequential_seconds = timed(stock, args.prompt, args.seed)
-    parallel, seconds = timed(parallelize(stock, window=WINDOW), args.prompt, args.seed)
+    fast = picard_diffusion.parallelize(stock, window=WINDOW)
+    parallel, seconds = timed(fast, args.prompt, args.seed)
     images = sequential.images[0], parallel.images[0]
     captions = (
         f"sequential\n{STEPS} rounds, {sequential_seconds:.2f} s",

@@ -17,9 +17,8 @@ class Options:
     max_batch_size: int | None = None
     distributed: bool = True
     timeout: float = 300.0
-    _survey: Callable[[Any, int], None] | None = (
-        None  # Shows `picard-diffusion tune` the cost curve.
-    )
+    #: Shows `picard-diffusion tune` the cost curve.
+    _survey: Callable[[Any, int], None] | None = None
 
     def __post_init__(self) -> None:
         if self.window != "auto":
