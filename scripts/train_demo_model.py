@@ -53,6 +53,8 @@ COLOURS = {
 OPENINGS = ["a", "a", "a", "an", "", "the", "a photo of a", "a picture of a"]
 START, END = "<|startoftext|>", "<|endoftext|>"
 PROMPT_TOKENS = 24
+WORDS = [*OPENINGS, *COLOURS, *(name for names in GARMENTS for name in names)]
+DATA = Path("/usr/share/datasets/fashion-mnist")
 
 
 def load_fashion_mnist(folder: Path) -> tuple[Tensor, Tensor]:
@@ -87,33 +89,36 @@ def caption(label: int, colour: int) -> str:
     return " ".join(words).strip()
 
 
-def build_tokenizer() -> CLIPTokenizer:
+def build_tokenizer(words: list[str], length: int) -> CLIPTokenizer:
     """Byte-level BPE in which each caption word is one token."""
     bpe = Tokenizer(models.BPE(end_of_word_suffix="</w>"))
     bpe.pre_tokenizer = pre_tokenizers.Whitespace()
-    words = [*OPENINGS, *COLOURS, *(name for names in GARMENTS for name in names)]
     bpe.train_from_iterator(words, trainers.BpeTrainer(end_of_word_suffix="</w>"))
     merges = [tuple(pair) for pair in json.loads(bpe.to_str())["model"]["merges"]]
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
     tokens = [*alphabet, *(byte + "</w>" for byte in alphabet), *map("".join, merges), START, END]
     vocab = {token: index for index, token in enumerate(dict.fromkeys(tokens))}
-    return CLIPTokenizer(vocab=vocab, merges=merges, model_max_length=PROMPT_TOKENS)
+    return CLIPTokenizer(vocab=vocab, merges=merges, model_max_length=length)
 
 
-def build_pipeline() -> StableDiffusionPipeline:
-    tokenizer = build_tokenizer()
-    text_config = CLIPTextConfig(
+def text_config(tokenizer: CLIPTokenizer) -> CLIPTextConfig:
+    return CLIPTextConfig(
         vocab_size=len(tokenizer),
         hidden_size=32,
         intermediate_size=64,
         projection_dim=32,
         num_hidden_layers=1,
         num_attention_heads=2,
-        max_position_embeddings=PROMPT_TOKENS,
+        max_position_embeddings=tokenizer.model_max_length,
         bos_token_id=tokenizer.bos_token_id,
         eos_token_id=tokenizer.eos_token_id,
         pad_token_id=tokenizer.pad_token_id,
     )
+
+
+def build_pipeline() -> StableDiffusionPipeline:
+    tokenizer = build_tokenizer(WORDS, PROMPT_TOKENS)
+    text_encoder = CLIPTextModel(text_config(tokenizer))
     vae = AutoencoderKL(
         down_block_types=("DownEncoderBlock2D",) * 3,
         up_block_types=("UpDecoderBlock2D",) * 3,
@@ -143,8 +148,14 @@ def build_pipeline() -> StableDiffusionPipeline:
         steps_offset=1,
     )
     return StableDiffusionPipeline(
-        vae, CLIPTextModel(text_config), tokenizer, unet, scheduler, None, None, None, False
+        vae, text_encoder, tokenizer, unet, scheduler, None, None, None, False
     )
+
+
+def half_precision() -> torch.autocast:
+    """bfloat16 where the CPU has instructions for it. Elsewhere it is slower than float32."""
+    is_fast = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return torch.autocast("cpu", torch.bfloat16, enabled=is_fast)
 
 
 def optimise(
@@ -158,7 +169,7 @@ def optimise(
         step += 1
         decay = (1 + math.cos(math.pi * done)) / 2
         optimiser.param_groups[0]["lr"] = rate * min(1, step / 100) * decay
-        with torch.autocast("cpu", torch.bfloat16):
+        with half_precision():
             value = loss()
         optimiser.zero_grad()
         value.backward()
@@ -169,21 +180,34 @@ def optimise(
         yield step
 
 
-def train_vae(vae: AutoencoderKL, grey: Tensor, minutes: float) -> None:
+def train_averaged(
+    models: list[nn.Module], loss: Callable[..., Tensor], minutes: float, rate: float = 2e-3
+) -> None:
+    """Minimise `loss(*copies)` over copies of the models, which keep a moving average of them."""
+    averaged = nn.ModuleList(models)
+    trained = copy.deepcopy(averaged)
+    for step in optimise(trained.parameters(), lambda: loss(*trained), minutes, rate):
+        for mean, weight in zip(averaged.parameters(), trained.parameters(), strict=True):
+            mean.data.lerp_(weight.data, max(0.005, 1 / step))
+
+
+def train_vae(vae: AutoencoderKL, batch: Callable[[], Tensor], minutes: float) -> None:
     def loss() -> Tensor:
-        images = tint(grey[torch.randint(len(grey), (32,))], torch.randint(len(COLOURS), (32,)))
+        images = batch()
         posterior = vae.encode(images).latent_dist
         error = vae.decode(posterior.sample()).sample.float() - images
         return error.square().mean() + 0.3 * error.abs().mean() + 1e-5 * posterior.kl().mean()
 
+    vae.to(memory_format=torch.channels_last)
     for _ in optimise(vae.parameters(), loss, minutes, rate=2e-3):
         pass
+    vae.to(memory_format=torch.contiguous_format)
 
 
 @torch.no_grad()
 def encode(vae: AutoencoderKL, images: Tensor) -> Tensor:
     """Latents of unit variance. Records the scale in the VAE's config."""
-    with torch.autocast("cpu", torch.bfloat16):
+    with half_precision():
         latents = torch.cat([vae.encode(part).latent_dist.mean for part in images.split(250)])
     vae.register_to_config(scaling_factor=round(1 / latents.float().std().item(), 5))
     return latents.float() * vae.config.scaling_factor
@@ -192,11 +216,9 @@ def encode(vae: AutoencoderKL, images: Tensor) -> Tensor:
 def train_denoiser(
     pipe: StableDiffusionPipeline, latents: Tensor, classes: Tensor, minutes: float
 ) -> None:
-    """Fit the UNet and the text encoder together; keep a moving average of their weights."""
-    averaged = nn.ModuleList([pipe.unet, pipe.text_encoder])
-    unet, text_encoder = trained = copy.deepcopy(averaged)
+    """Fit the UNet and the text encoder together."""
 
-    def loss() -> Tensor:
+    def loss(unet: nn.Module, text_encoder: nn.Module) -> Tensor:
         rows = torch.randint(len(latents), (96,))
         prompts = [caption(label, colour) for label, colour in classes[rows].tolist()]
         tokens = pipe.tokenizer(prompts, padding="max_length", truncation=True, return_tensors="pt")
@@ -206,23 +228,24 @@ def train_denoiser(
         output = unet(noisy, timesteps, text_encoder(tokens.input_ids)[0]).sample
         return mse_loss(output.float(), pipe.scheduler.get_velocity(clean, noise, timesteps))
 
-    for step in optimise(trained.parameters(), loss, minutes, rate=2e-3):
-        for mean, weight in zip(averaged.parameters(), trained.parameters(), strict=True):
-            mean.data.lerp_(weight.data, max(0.005, 1 / step))
+    train_averaged([pipe.unet, pipe.text_encoder], loss, minutes)
 
 
 def save(pipe, folder: Path) -> None:
     """In the layout of Stable Diffusion's own folders, which transformers 4 and 5 both read."""
     pipe.save_pretrained(folder)
-    pipe.tokenizer.backend_tokenizer.model.save(str(folder / "tokenizer"))
-    weights = {f"text_model.{k}": v for k, v in pipe.text_encoder.state_dict().items()}
-    save_file(weights, folder / "text_encoder/model.safetensors", {"format": "pt"})
+    for name, part in pipe.components.items():
+        if isinstance(part, CLIPTokenizer):
+            part.backend_tokenizer.model.save(str(folder / name))
+        elif isinstance(part, CLIPTextModel):
+            weights = {f"text_model.{k}": v for k, v in part.state_dict().items()}
+            save_file(weights, folder / name / "model.safetensors", {"format": "pt"})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, required=True)
-    parser.add_argument("--data", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
+    parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--vae-minutes", type=float, default=6)
     parser.add_argument("--unet-minutes", type=float, default=20)
     args = parser.parse_args()
@@ -232,10 +255,12 @@ def main() -> None:
     grey, labels = load_fashion_mnist(args.data)
     colours = torch.randint(len(COLOURS), (len(grey),))
     pipe = build_pipeline()
-    pipe.vae.to(memory_format=torch.channels_last)
-    train_vae(pipe.vae, grey, args.vae_minutes)
+
+    def batch() -> Tensor:
+        return tint(grey[torch.randint(len(grey), (32,))], torch.randint(len(COLOURS), (32,)))
+
+    train_vae(pipe.vae, batch, args.vae_minutes)
     latents = encode(pipe.vae, tint(grey, colours))
-    pipe.vae.to(memory_format=torch.contiguous_format)
     train_denoiser(pipe, latents, torch.stack([labels.long(), colours], 1), args.unet_minutes)
 
     save(pipe, args.output)
