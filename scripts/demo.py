@@ -8,10 +8,10 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 
 import picard_diffusion
-from picard_diffusion.cli.images import psnr
-from picard_diffusion.cli.models import load_pipeline
-from picard_diffusion.cli.settings import Settings
 from picard_diffusion.demo import vocabulary_hint
+from picard_diffusion.recipes.images import psnr
+from picard_diffusion.recipes.models import load_pipeline
+from picard_diffusion.recipes.settings import Settings
 
 SIDE, STEPS, WINDOW, REPEATS = 288, 100, 32, 3
 

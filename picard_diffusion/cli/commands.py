@@ -8,12 +8,13 @@ from typing import Any
 import click
 
 from ..demo import vocabulary_hint
-from .images import read_image, read_mask
+from ..recipes.images import read_image, read_mask
+from ..recipes.notes import is_main_rank, note
+from ..recipes.settings import Settings
+from ..recipes.stored import anchored, read_settings, require_present
+from ..recipes.text import read_prompts
 from .outputs import plan_paths
-from .settings import Settings
-from .stored import anchored, read_settings, require_present
-from .terminal import is_main_rank, note, one_line_errors
-from .text import read_prompts
+from .terminal import one_line_errors
 
 _MAX_IMAGES = 100_000
 _file = click.Path(path_type=Path)
@@ -84,8 +85,8 @@ def generate(
         mask = read_mask(Path(settings.mask)) if settings.mask else None
         paths = plan_paths(output, len(jobs), overwrite, compare) if is_main_rank() else []
 
+        from ..recipes.models import run_with_pipeline
         from .generate import Generator
-        from .models import run_with_pipeline
 
         def make_all(pipe: Any) -> None:
             generator = Generator(pipe, image, mask, overwrite, compare)
@@ -124,7 +125,7 @@ def tune(fresh: bool, config: Path | None, allow_pickle: bool, **flags: Any) -> 
     with one_line_errors():
         settings = _settings(config, flags).changed(image=None, mask=None, strength=None)
 
-        from .models import run_with_pipeline
+        from ..recipes.models import run_with_pipeline
         from .tune import survey
 
         run_with_pipeline(

@@ -10,8 +10,8 @@ from pathlib import Path
 from PIL import Image, PngImagePlugin
 
 from ..files import write_atomically
-from .stored import PNG_KEY
-from .terminal import note
+from ..recipes.notes import note
+from ..recipes.stored import PNG_KEY
 
 
 def plan_paths(output: str, count: int, overwrite: bool, compare: bool) -> list[Path]:

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..execution.costs import CostCurve
 from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
-from .generate import call_arguments, with_defaults
-from .settings import Settings
+from ..recipes.calls import call_arguments, with_defaults
+from ..recipes.settings import Settings
 
 
 class _Surveyed(Exception):

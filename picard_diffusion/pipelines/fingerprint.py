@@ -10,9 +10,9 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
-from .network import Network
-from .options import Options
-from .trees import same
+from ..execution.options import Options
+from ..execution.trees import same
+from .adapters.network import Network
 
 _ADAPTER_SETTINGS = ("scale", "scaling", "_active_adapter", "_disable_adapters", "merged_adapters")
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from diffusers.utils.torch_utils import is_compiled_module
 
+from ..execution.options import Options
 from ..scheduler import PicardScheduler
-from .families import Family
-from .network import Network
-from .options import Options
-from .schedulers import SCHEDULERS, is_supported
+from .adapters.families import Family
+from .adapters.network import Network
+from .adapters.schedulers import SCHEDULERS, is_supported
 
 
 def check_depth(scheduler: Any, options: Options) -> None:

@@ -9,14 +9,14 @@ from typing import Any, Literal, Self
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
 from ..execution.batch import Runner
+from ..execution.options import Options
 from ..solver.report import Report
 from . import ranks
-from .families import family_of
+from .adapters.families import family_of
+from .adapters.network import Network
+from .adapters.request import ParallelRequest, SequentialRequest
 from .guards import check_batchable, check_depth
 from .locks import exclusive
-from .network import Network
-from .options import Options
-from .request import ParallelRequest, SequentialRequest
 from .standin import StandIn, restore_modules, standing_in
 
 

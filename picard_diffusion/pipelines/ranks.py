@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 from ..execution.batch import Runner
 from ..execution.chunks import ChunkedRunner
-from ..execution.split import Done, Failure, SplitRunner, release, work
-from ..execution.team import Team, join, world_size
+from ..execution.options import Options
+from ..execution.ranks.split import Done, Failure, SplitRunner, release, work
+from ..execution.ranks.team import Team, join, world_size
+from .adapters.network import Network
 from .fingerprint import differences, network_fingerprint, request_fingerprint
-from .network import Network
-from .options import Options
 
 logger = logging.getLogger("picard_diffusion")
 T = TypeVar("T")

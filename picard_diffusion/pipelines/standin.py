@@ -4,13 +4,8 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
-from types import CodeType, FrameType, SimpleNamespace
+from types import CodeType
 from typing import Any
-
-from torch import Tensor
-
-from .loop import Call
 
 
 class StandIn:
@@ -55,30 +50,3 @@ def restore_modules(pipe: Any) -> None:
     for name, value in vars(pipe).items():
         if type(value) is StandIn:
             vars(pipe)[name] = value._real
-
-
-class Recorder:
-    """Joins the loop's ControlNet call and denoiser call into one `Call`, and has it answered."""
-
-    def __init__(self, answer: Callable[[Call], Tensor]) -> None:
-        self._answer = answer
-        self._steps = count()
-        self._control: dict[str, Any] | None = None
-
-    def controlnet(self, _: FrameType, sample: Tensor, timestep: Tensor, **kwargs: Any) -> Any:
-        """Residuals depend on the latents, so they are computed inside the round."""
-        del kwargs["return_dict"]
-        self._control = {"sample": sample, **kwargs}
-        return [], sample.new_empty(0)
-
-    def denoiser(
-        self,
-        frame: FrameType,
-        hidden_states: Tensor,
-        timestep: Tensor,
-        return_dict: bool = True,
-        **kwargs: Any,
-    ) -> Any:
-        call = Call(next(self._steps), hidden_states, timestep, kwargs, self._control, frame)
-        output = self._answer(call)
-        return SimpleNamespace(sample=output) if return_dict else (output,)

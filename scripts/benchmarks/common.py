@@ -10,8 +10,8 @@ import diffusers
 import torch
 
 from picard_diffusion import PicardScheduler
-from picard_diffusion.cli.models import load_pipeline
-from picard_diffusion.cli.settings import Settings
+from picard_diffusion.recipes.models import load_pipeline
+from picard_diffusion.recipes.settings import Settings
 
 from .mixture import CLASSES, Mixture
 

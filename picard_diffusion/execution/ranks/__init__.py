@@ -1,0 +1,1 @@
+"""How a round runs on several processes: set-up, messages, fingerprints and failure."""

@@ -1,0 +1,99 @@
+"""What both samplers share: the chain's drift and noise, its checks, and the thinned path."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .metric import Metric
+
+_BLOCK_STEPS, _BLOCK_NUMBERS = 256, 2**16
+_RUNAWAY = 1e3  # A stable chain's drift never grows this far past its start and its noise.
+
+
+class Chain:
+    """`x' = x + drift(x) + noise`. Tensors are (steps, chains, d)."""
+
+    def __init__(
+        self,
+        grad_f: Callable[[Tensor], Tensor],
+        metric: Metric,
+        start: Tensor,
+        step_size: float,
+        generator: torch.Generator | None,
+    ) -> None:
+        self.start = start
+        self.noise_scale = math.sqrt(2 * step_size)
+        self.rounds = self.evaluations = self.widest = 0
+        self._grad_f, self._metric, self._step_size = grad_f, metric, step_size
+        self._generator = generator
+        self._unused = start.new_empty(0, *start.shape)
+        self._drift_limit = math.inf
+
+    def drift(self, points: Tensor) -> Tensor:
+        """One round: `-h grad_f` at every point."""
+        rows = self._metric.colour(points.flatten(0, 1))
+        gradient = self._grad_f(rows.clone())  # It may write into its argument.
+        if not isinstance(gradient, Tensor) or gradient.shape != rows.shape:
+            found = tuple(gradient.shape) if isinstance(gradient, Tensor) else type(gradient)
+            raise ValueError(
+                f"grad_f must return a tensor of its input's shape, {tuple(rows.shape)}, not "
+                f"{found}. For a log-density, pass langevin.gradient_of(log_density)."
+            )
+        self.rounds += 1
+        self.evaluations += len(points)
+        self.widest = max(self.widest, len(points))
+        return (self._metric.pull_back(gradient.to(rows)) * -self._step_size).reshape(points.shape)
+
+    def noise(self, steps: int) -> Tensor:
+        """The next steps' noise. Blocks of a fixed size keep it independent of the window."""
+        block = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // self.start.numel()))
+        if (missing := steps - len(self._unused)) > 0:
+            blocks = [self._draw(block) for _ in range(math.ceil(missing / block))]
+            self._unused = torch.cat([self._unused, *blocks])
+        noise, self._unused = self._unused[:steps], self._unused[steps:]
+        return noise
+
+    def check(self, first_step: int, drifts: list[float]) -> None:
+        """Raise if the drifts (RMS) of these verified steps show a NaN or a runaway."""
+        if first_step == 0:
+            self._drift_limit = _RUNAWAY * (drifts[0] + self.noise_scale)
+        if sum(drifts) < self._drift_limit:  # The usual case, and quick. A NaN fails.
+            return
+        for step, drift in enumerate(drifts, first_step):
+            if not math.isfinite(drift):
+                raise FloatingPointError(
+                    f"grad_f gave NaN or infinity at step {step}. It must be finite everywhere: "
+                    "map bounded parameters to the real line, and check for overflow."
+                )
+            if drift > self._drift_limit:
+                raise FloatingPointError(
+                    f"The chain diverges by step {step}: step_size={self._step_size:g} is too "
+                    "large. Keep it well below 2 / (largest curvature), or pass a preconditioner."
+                )
+
+    def _draw(self, steps: int) -> Tensor:
+        device = self.start.device if self._generator is None else self._generator.device
+        shape, dtype = (steps, *self.start.shape), self.start.dtype
+        noise = torch.randn(shape, generator=self._generator, device=device, dtype=dtype)
+        return noise.to(self.start.device).mul_(self.noise_scale)
+
+
+class Path:
+    """Keeps the state after every `thin` steps."""
+
+    def __init__(self, like: Tensor, steps: int, thin: int | None) -> None:
+        self._thin = thin
+        self.draws = like.new_empty(steps // thin if thin else 0, *like.shape)
+
+    def add(self, done: int, states: Tensor) -> None:
+        """Offer the states that follow the first `done` steps."""
+        if self._thin:
+            kept, draw = states[(-done - 1) % self._thin :: self._thin], done // self._thin
+            self.draws[draw : draw + len(kept)] = kept
+
+
+def worst_rms(vectors: Tensor) -> Tensor:
+    """The RMS over d, of the worst chain."""
+    return torch.linalg.vector_norm(vectors, dim=-1).amax(-1) / math.sqrt(vectors.shape[-1])

@@ -1,0 +1,79 @@
+"""The paper's Algorithm 1."""
+
+import warnings
+
+import psutil
+import torch
+from torch import Tensor
+
+from ..solver.diagonal import diagonal
+from .chain import Chain, Path, worst_rms
+
+_GRID_COPIES = 8  # Noise, points and drifts, and the temporaries of one sweep.
+
+
+def bytes_needed(steps: int, numbers: int, itemsize: int) -> int:
+    """Memory for this many steps held at once, without what `grad_f` itself takes."""
+    return _GRID_COPIES * steps * numbers * itemsize
+
+
+def require_memory(x0: Tensor, steps: int, draws: int) -> None:
+    needed = bytes_needed(steps, x0.numel(), x0.itemsize) + 3 * draws * x0.nbytes
+    on_gpu = x0.device.type == "cuda"
+    total = torch.cuda.mem_get_info(x0.device)[1] if on_gpu else psutil.virtual_memory().available
+    if needed > total:
+        raise MemoryError(
+            f"Holding {steps:,} steps and {draws:,} draws needs {needed / 2**30:,.1f} GiB, and "
+            f"{x0.device} has {total / 2**30:,.1f}. Use a larger epsilon in plan(), a smaller "
+            "window in place of depth, a larger thin, or fewer chains."
+        )
+
+
+def algorithm_1(
+    chain: Chain, path: Path, slices: int, slice_steps: int, depth: int, inner: int
+) -> Tensor:
+    """The last state after J = `depth` passes of P = `inner` sweeps, in N + (N + J - 1) P rounds.
+
+    `states[n, m]` is the state after m + 1 steps of slice n; `brownian[n, m]` is the noise of those
+    steps, summed: one Brownian path, where the paper draws each point afresh.
+    """
+    brownian = chain.noise(slices * slice_steps).unflatten(0, (slices, -1)).cumsum(1)
+    states = torch.empty_like(brownian)
+    counts = torch.arange(1, slice_steps + 1).to(brownian)[:, None, None]
+    entry = chain.start
+    for n in range(slices):  # The coarse start: one Langevin step for each slice.
+        states[n] = entry + counts * chain.drift(entry[None]) + brownian[n]
+        entry = states[n, -1]
+
+    drifts = brownian.new_empty(slices, slice_steps)
+    last_move = brownian.new_zeros(())
+    for wave, active in enumerate(diagonal(slices, depth)):
+        part = slice(active.start, active.stop)
+        entries = torch.cat([chain.start[None], states[:-1, -1]])[part, None]
+        before = states[active.start].clone()
+        for _ in range(inner):
+            points = torch.cat([entries, states[part, :-1]], dim=1)
+            drift = chain.drift(points.flatten(0, 1)).view_as(points)
+            states[part] = entries + drift.cumsum(1) + brownian[part]
+        if wave - active.start == depth - 1:  # That slice has had its last pass.
+            drifts[active.start] = worst_rms(drift[0])
+            last_move = last_move.maximum(worst_rms(states[active.start] - before).amax())
+
+    _verify(chain, drifts.flatten().tolist(), last_move.item(), depth)
+    path.add(0, states.flatten(0, 1))
+    return states[-1, -1]
+
+
+def _verify(chain: Chain, drifts: list[float], last_move: float, depth: int) -> None:
+    try:
+        chain.check(0, drifts)
+    except FloatingPointError as error:
+        advice = "Or the slices are too long: they should last about 0.1 / (largest curvature)."
+        raise FloatingPointError(f"{error} {advice}") from None
+    if not last_move <= chain.noise_scale:
+        warnings.warn(
+            f"depth={depth} may not have converged: the last pass moved the path by "
+            f"{last_move:.2g}, more than a step's noise. Raise depth or num_slices.",
+            RuntimeWarning,
+            stacklevel=5,
+        )

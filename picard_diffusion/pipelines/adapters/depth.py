@@ -1,0 +1,80 @@
+"""Algorithm 2 inside a stock loop."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ...solver.diagonal import fixed_depth
+from ...solver.grid import slices_of
+from ...solver.levels import widen
+from .loop import Call
+from .rounds import Rounds, not_finite
+from .schedulers import fork_generator
+
+_CONVERGED = 0.05  # The RMS by which the last iteration may still move a point.
+
+
+class FixedDepth:
+    """Runs the whole diagonal at the first step, then answers with the scores of its last pass.
+
+    On those scores the stock loop walks along the final iterate.
+    """
+
+    def __init__(self, first: Call, rounds: Rounds, depth: int) -> None:
+        self._rounds, self._depth = rounds, depth
+        self._evaluations: dict[int, tuple[Tensor, Tensor]] = {}
+        self._warned = False
+        self._run(first)
+        self.window = max(map(len, rounds.history))
+
+    def answer(self, call: Call) -> Tensor:
+        rounds = self._rounds
+        if rounds.refresh(call):
+            raise ValueError(
+                "A callback changed the conditioning or the network, but a fixed depth evaluates "
+                "every step before the first callback. Omit depth."
+            )
+        evaluated_at, output = self._evaluations.pop(call.step)
+        change = rounds.input_of(call) - evaluated_at
+        output = rounds.corrected(output, rounds.levels[call.step].slope_at_fixed_score * change)
+        if not output.isfinite().all():
+            error = not_finite(call.step, len(rounds.levels))
+            raise FloatingPointError(f"{error} Or depth={self._depth} diverged: raise or omit it.")
+        gap = change.flatten(1).square().mean(1).max().sqrt().item()
+        if gap > _CONVERGED and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"depth={self._depth} did not converge: the last iteration still moved step "
+                f"{call.step} by {gap:.2g}. Such a result is garbage, not a rougher image. Raise "
+                "depth, or omit it for the adaptive wavefront.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return output
+
+    def _run(self, first: Call) -> None:
+        loop, rounds, family = first.loop, self._rounds, self._rounds.family
+        scheduler, latents = loop.pipe.scheduler, loop[family.latents]
+        timesteps = family.timesteps(loop).cpu()
+        offset, count = scheduler._index(timesteps[0]), len(timesteps)
+        generator = fork_generator(family.step_arguments(loop).get("generator"), latents.device)
+        noises = [scheduler._draw(offset + step, latents, generator) for step in range(count)]
+
+        def evaluate(steps: range, points: Tensor) -> Tensor:
+            outputs = rounds.evaluate(loop, steps, points)
+            guided = family.guide(loop, widen(outputs))
+            scores = []
+            for step, point, output, prediction in zip(steps, points, outputs, guided, strict=True):
+                self._evaluations[step] = point.clone(), output.clone()
+                scores.append(rounds.levels[step].score(point, prediction))
+            return torch.stack(scores)
+
+        def advance(step: int, x: Tensor, score: Tensor) -> Tensor:
+            x = scheduler._advance(offset + step, x, score, noises[step])
+            if family.blends(loop) and step + 1 < count:
+                return family.blend(loop, scheduler, x, timesteps[step + 1])
+            return x
+
+        slices = slices_of(scheduler._grid.slice_starts, offset, offset + count)
+        fixed_depth(rounds.input_of(first), slices, self._depth, evaluate, advance)

@@ -1,0 +1,124 @@
+"""The denoiser, with its ControlNet, as one function of a batch of rows from many steps."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from diffusers.utils.torch_utils import is_compiled_module
+from torch import Tensor, nn
+
+from ...execution.batch import Batch, Job
+from .loop import Call
+
+# Arguments are told apart by name, never by shape: Flux's ids can happen to match the batch.
+_PER_ROW = {
+    "added_cond_kwargs",
+    "controlnet_cond",
+    "encoder_hidden_states",
+    "extra_channels",
+    "guidance",
+    "ip_adapter_image_embeds",
+    "pooled_projections",
+    "timestep_cond",
+}
+_SHARED = {"img_ids", "ip_adapter_masks", "txt_ids"}
+_RESIDUALS = ("down_block_additional_residuals", "mid_block_additional_residual")
+
+
+def conditioning_of(call: Call, channels: int) -> dict[str, Any]:
+    """All that a call gives the network but its latents, timestep and ControlNet scale."""
+    kwargs = {name: value for name, value in call.kwargs.items() if name not in _RESIDUALS}
+    conditioning: dict[str, Any] = {"denoiser": kwargs}
+    if call.sample.shape[1] > channels:  # 9-channel inpainting
+        conditioning["extra_channels"] = call.sample[:, channels:]
+    if call.control is not None:
+        control = dict(call.control)
+        conditioning["control_rows"] = len(control.pop("sample"))
+        del control["conditioning_scale"]
+        conditioning["control"] = control
+    return conditioning
+
+
+class Network:
+    """The real modules of a pipeline."""
+
+    def __init__(self, denoiser: nn.Module, controlnet: nn.Module | None) -> None:
+        self.denoiser = denoiser
+        self.controlnet = controlnet
+
+    @property
+    def models(self) -> list[Any]:
+        return [model for model in (self.denoiser, self.controlnet) if model is not None]
+
+    def modules(self) -> Iterator[Any]:
+        for model in self.models:
+            yield from model.modules()
+
+    @property
+    def is_compiled(self) -> bool:
+        return any(
+            is_compiled_module(module)
+            or module._compiled_call_impl is not None
+            or hasattr(vars(module).get("forward"), "_torchdynamo_orig_callable")
+            for module in self.modules()
+        )
+
+    @torch.no_grad()
+    def __call__(self, job: Job, batch: Batch) -> Tensor:
+        stop = batch.first_row + len(batch)
+        slots = torch.arange(batch.first_row, stop, device=batch.samples.device) % job.step_rows
+        kwargs = _select(job.conditioning["denoiser"], slots, job.step_rows)
+        if "control" in job.conditioning and (residuals := self._control(job, batch, slots)):
+            kwargs |= dict(zip(_RESIDUALS, (residuals[:-1], residuals[-1]), strict=True))
+        samples = batch.samples
+        if (extra := job.conditioning.get("extra_channels")) is not None:
+            samples = torch.cat([samples, extra[slots]], dim=1)
+        return self.denoiser(samples, timestep=batch.timesteps, **kwargs, return_dict=False)[0]
+
+    def _control(self, job: Job, batch: Batch, slots: Tensor) -> list[Tensor]:
+        """The ControlNet's residuals, from one call for each scale that the batch holds."""
+        assert self.controlnet is not None
+        control_rows = job.conditioning["control_rows"]
+        skipped = job.step_rows - control_rows  # Guess mode leaves out the unprompted half.
+        rows = [r for r in range(len(batch)) if (batch.first_row + r) % job.step_rows >= skipped]
+        scales = [batch.extras[row] for row in rows]
+        residuals: list[Tensor] = []
+        for scale in (scale for k, scale in enumerate(scales) if scale not in scales[:k]):
+            if not (any(scale) if isinstance(scale, list) else scale):
+                continue
+            down, middle = self.controlnet(
+                batch.samples[rows],
+                batch.timesteps[rows],
+                conditioning_scale=scale,
+                return_dict=False,
+                **_select(job.conditioning["control"], slots[rows] - skipped, control_rows),
+            )
+            parts = [*down, middle]
+            residuals = residuals or [p.new_zeros(len(batch), *p.shape[1:]) for p in parts]
+            chosen = [k for k, other in enumerate(scales) if other == scale]
+            for residual, part in zip(residuals, parts, strict=True):
+                residual[[rows[k] for k in chosen]] = part[chosen]
+        return residuals
+
+
+def _select(value: Any, slots: Tensor, rows: int, name: str = "") -> Any:
+    """The arguments of one step, with a row for each slot."""
+    if name in _SHARED:
+        return value
+    if isinstance(value, dict):
+        return {
+            key: _select(item, slots, rows, name if name in _PER_ROW else key)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return type(value)(_select(item, slots, rows, name) for item in value)
+    if not isinstance(value, Tensor):
+        return value
+    if name not in _PER_ROW:
+        raise ValueError(
+            f"The argument `{name}` is not supported: it is not known how to batch it over steps. "
+            "Leave it out, or pass window=1."
+        )
+    if len(value) not in (1, rows):
+        raise ValueError(f"`{name}` has {len(value)} rows where the latents have {rows}.")
+    return value.expand(rows, *value.shape[1:]).index_select(0, slots.to(value.device))

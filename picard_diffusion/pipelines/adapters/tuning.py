@@ -1,0 +1,83 @@
+"""`window="auto"`: timing this request's own network call at a few widths."""
+
+import functools
+import logging
+import math
+import os
+import platform
+import time
+from typing import Any
+
+import torch
+
+from ...execution.costs import CostCurve
+from ...execution.options import Options
+from ...execution.trees import map_tensors
+from ...execution.window import choose_window
+from .loop import Call
+from .rounds import Rounds
+
+logger = logging.getLogger("picard_diffusion")
+
+
+def automatic_window(first: Call, rounds: Rounds, options: Options) -> int:
+    ranks, steps = rounds.runner.ranks, len(rounds.levels)
+    curve = CostCurve(
+        _setup(first, rounds),
+        functools.partial(_time_round, first, rounds),
+        unit=ranks // math.gcd(ranks, rounds.job.step_rows),
+    )
+    if options._survey is not None:
+        options._survey(curve, steps)
+    if options.tolerance == 0:  # No guess would be accepted.
+        return 1
+    window = choose_window(curve, steps, curve.unit)
+    if window == 1:
+        _explain_once(curve.path.stem)
+    return window
+
+
+@functools.cache
+def _explain_once(setup: str) -> None:
+    logger.warning(
+        "Sampling sequentially: on this hardware a batch of steps costs too much more than one "
+        "step to pay off at this step count. More devices would help; `picard-diffusion tune` "
+        "shows the timings."
+    )
+
+
+def _time_round(first: Call, rounds: Rounds, width: int) -> float:
+    """The best of a few calls. The first at a new shape is slow, but a slow network gets one."""
+    x = rounds.input_of(first)
+    batch = rounds.batch(first.loop, range(width), x.expand(width, *x.shape))
+    times: list[float] = []
+    while len(times) < 1 + (rounds.job.pad or width == 1) or (len(times) < 6 and _brief(times)):
+        start = time.perf_counter()
+        rounds.runner(rounds.job, batch).sum().item()  # Waits for the device.
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _brief(times: list[float]) -> bool:
+    return sum(times) < (1.0 if len(times) == 1 else 0.1)
+
+
+def _setup(first: Call, rounds: Rounds) -> Any:
+    """What the cost of a round depends on. The values of the weights are not among it."""
+    device = first.sample.device
+    if device.type == "cuda":
+        hardware = torch.cuda.get_device_name(device)
+    else:
+        hardware = f"{device.type} {platform.machine()} {os.cpu_count()} {torch.get_num_threads()}"
+    models = [
+        (
+            {k: v for k, v in getattr(model, "config", {}).items() if not k.startswith("_")},
+            sum(weight.numel() for weight in model.parameters()),
+            type(getattr(model, "_hf_hook", None)).__name__,
+        )
+        for model in rounds.network.models
+    ]
+    job = rounds.job
+    shapes = map_tensors(lambda tensor: tensor.shape, [first.sample, job.conditioning])
+    calls = (first.sample.dtype, job.pad, rounds.max_batch_size, rounds.runner.ranks)
+    return torch.__version__, hardware, models, shapes, calls

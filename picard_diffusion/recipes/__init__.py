@@ -1,0 +1,1 @@
+"""What the command line and the service share: settings, models, image and prompt files."""

@@ -1,0 +1,90 @@
+"""`window="auto"`, against made-up cost curves: no test depends on a real clock."""
+
+import logging
+
+import pytest
+import torch
+from helpers import batch_sizes, draw
+
+from picard_diffusion import parallelize
+from picard_diffusion.execution.costs import cache_folder
+from picard_diffusion.execution.window import choose_window
+from picard_diffusion.pipelines.adapters import tuning
+
+
+def saturated(width):
+    return 0.1 * width
+
+
+def roomy(width):
+    return 0.1 + 0.003 * width
+
+
+@pytest.fixture
+def timed(monkeypatch):
+    """Replace the clock by a curve, and list the widths that get timed."""
+
+    def install(curve):
+        widths = []
+        monkeypatch.setattr(tuning, "_time_round", lambda _, __, w: widths.append(w) or curve(w))
+        return widths
+
+    return install
+
+
+@pytest.mark.parametrize(("devices", "unit", "expected"), [(1, 1, 1), (8, 4, 4), (6, 3, 3)])
+def test_the_window_fills_saturated_devices(devices, unit, expected):
+    assert choose_window(lambda width: 0.05 * -(-2 * width // devices), 50, unit) == expected
+
+
+def test_more_steps_earn_a_wider_window():
+    assert 1 == choose_window(roomy, 2) < choose_window(roomy, 50) < choose_window(roomy, 1000)
+
+
+def test_the_first_measurement_stands(stock, timed):
+    timed(roomy)
+    first = draw(parallelize(stock))
+    later = timed(saturated)
+    second = draw(parallelize(stock))
+    assert later == []
+    assert first.report.window == second.report.window > 1
+    assert torch.equal(first.images, second.images)
+    assert draw(parallelize(stock), height=40, width=40).report.window == 1  # Another shape.
+
+
+def test_where_batching_does_not_pay_it_says_so_once(stock, timed, caplog):
+    widths = timed(saturated)
+    tuning._explain_once.cache_clear()
+    with caplog.at_level(logging.WARNING, "picard_diffusion"):
+        outputs = [draw(parallelize(stock)) for _ in range(2)]
+    assert widths == [1, 2]
+    assert caplog.text.count("Sampling sequentially") == 1
+    assert outputs[1].report.rounds == 20
+    assert torch.equal(outputs[1].images, draw(stock).images)
+
+
+def test_a_real_measurement_changes_neither_image_nor_report(stock):
+    first = draw(parallelize(stock))
+    with batch_sizes(stock.unet) as sizes:
+        second = draw(parallelize(stock))
+    assert len(sizes) == second.report.rounds
+    assert first.report == second.report
+    assert torch.equal(first.images, second.images)
+    assert torch.equal(first.images, draw(parallelize(stock, window=first.report.window)).images)
+
+
+@pytest.mark.parametrize("damage", ["", "[1]", '{"1": "x"}', '{"1": NaN, "2": -1}'])
+def test_damaged_timings_are_measured_again(stock, timed, damage):
+    timed(roomy)
+    window = draw(parallelize(stock), steps=12).report.window
+    [stored] = cache_folder().iterdir()
+    stored.write_text(damage)
+    assert draw(parallelize(stock), steps=12).report.window == window
+
+
+def test_an_unwritable_cache_still_remembers_within_the_process(stock, timed):
+    cache_folder().write_text("a file, where the folder should be")
+    widths = timed(roomy)
+    for _ in range(2):
+        draw(parallelize(stock), steps=12)
+    assert len(widths) == len(set(widths)) > 1
