@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ...solver.diagonal import fixed_depth
+from ...solver.faults import not_finite
 from ...solver.grid import slices_of
-from ...solver.levels import widen
-from .loop import Call
-from .rounds import Rounds, not_finite
+from ...solver.levels import Level
+from .call import Call
+from .families import Family
+from .rounds import Rounds
 from .schedulers import fork_generator
 
 _CONVERGED = 0.05  # The RMS by which the last iteration may still move a point.
@@ -21,25 +23,26 @@ class FixedDepth:
     On those scores the stock loop walks along the final iterate.
     """
 
-    def __init__(self, first: Call, rounds: Rounds, depth: int) -> None:
-        self._rounds, self._depth = rounds, depth
+    def __init__(
+        self, first: Call, family: Family, rounds: Rounds, levels: list[Level], depth: int
+    ) -> None:
+        self._levels, self._depth = levels, depth
         self._evaluations: dict[int, tuple[Tensor, Tensor]] = {}
         self._warned = False
-        self._run(first)
+        self._run(first, family, rounds)
         self.window = max(map(len, rounds.history))
 
-    def answer(self, call: Call) -> Tensor:
-        rounds = self._rounds
-        if rounds.refresh(call):
+    def answer(self, call: Call, changed: bool) -> Tensor:
+        if changed:
             raise ValueError(
                 "A callback changed the conditioning or the network, but a fixed depth evaluates "
                 "every step before the first callback. Omit depth."
             )
         evaluated_at, output = self._evaluations.pop(call.step)
-        change = rounds.input_of(call) - evaluated_at
-        output = rounds.corrected(output, rounds.levels[call.step].slope_at_fixed_score * change)
+        change = call.x - evaluated_at
+        output = call.corrected(output, self._levels[call.step].slope_at_fixed_score * change)
         if not output.isfinite().all():
-            error = not_finite(call.step, len(rounds.levels))
+            error = not_finite(call.step, len(self._levels))
             raise FloatingPointError(f"{error} Or depth={self._depth} diverged: raise or omit it.")
         gap = change.flatten(1).square().mean(1).max().sqrt().item()
         if gap > _CONVERGED and not self._warned:
@@ -53,8 +56,8 @@ class FixedDepth:
             )
         return output
 
-    def _run(self, first: Call) -> None:
-        loop, rounds, family = first.loop, self._rounds, self._rounds.family
+    def _run(self, first: Call, family: Family, rounds: Rounds) -> None:
+        loop = first.loop
         scheduler, latents = loop.pipe.scheduler, loop[family.latents]
         timesteps = family.timesteps(loop).cpu()
         offset, count = scheduler._index(timesteps[0]), len(timesteps)
@@ -62,12 +65,11 @@ class FixedDepth:
         noises = [scheduler._draw(offset + step, latents, generator) for step in range(count)]
 
         def evaluate(steps: range, points: Tensor) -> Tensor:
-            outputs = rounds.evaluate(loop, steps, points)
-            guided = family.guide(loop, widen(outputs))
+            outputs, guided = rounds.evaluate(loop, steps, points)
             scores = []
             for step, point, output, prediction in zip(steps, points, outputs, guided, strict=True):
                 self._evaluations[step] = point.clone(), output.clone()
-                scores.append(rounds.levels[step].score(point, prediction))
+                scores.append(self._levels[step].score(point, prediction))
             return torch.stack(scores)
 
         def advance(step: int, x: Tensor, score: Tensor) -> Tensor:
@@ -77,4 +79,4 @@ class FixedDepth:
             return x
 
         slices = slices_of(scheduler._grid.slice_starts, offset, offset + count)
-        fixed_depth(rounds.input_of(first), slices, self._depth, evaluate, advance)
+        fixed_depth(first.x, slices, self._depth, evaluate, advance)

@@ -5,12 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from ...solver.levels import widen
+from ...solver.faults import not_finite
+from ...solver.levels import Level
 from ...solver.stability import swings
 from ...solver.wavefront import Wavefront
-from .loop import Call
+from .call import Call
+from .families import Family
 from .rehearsal import Rehearsal
-from .rounds import Rounds, not_finite
+from .rounds import Rounds
 
 
 class LookAhead:
@@ -19,23 +21,28 @@ class LookAhead:
     The stock loop makes every real update, so a bad guess costs a round and never the image.
     """
 
-    def __init__(self, first: Call, rounds: Rounds, window: int, tolerance: float) -> None:
-        rounds.limit(window)
-        self.window = window
-        self._rounds = rounds
-        self._wavefront = Wavefront(
-            rounds.levels, window, tolerance, torch.finfo(first.sample.dtype).eps
-        )
-        self._rehearsal = Rehearsal(rounds.family, first.loop)
+    def __init__(
+        self,
+        first: Call,
+        family: Family,
+        rounds: Rounds,
+        levels: list[Level],
+        window: int,
+        tolerance: float,
+    ) -> None:
+        self.window = rounds.widest = window
+        self._rounds, self._steps = rounds, len(levels)
+        self._wavefront = Wavefront(levels, window, tolerance, torch.finfo(first.sample.dtype).eps)
+        self._rehearsal = Rehearsal(family, first.loop)
         self._outputs: dict[int, Tensor] = {}
         self._changes_in_a_row = 0
         self._is_exact = window == 1 or tolerance == 0
         self._last_inputs: list[Tensor] = []
 
-    def answer(self, call: Call) -> Tensor:
-        x = self._rounds.input_of(call)
+    def answer(self, call: Call, changed: bool) -> Tensor:
+        x = call.x
         self._watch_stability(call.step, x)
-        if self._rounds.refresh(call):
+        if changed:
             self._outputs.clear()
             self._wavefront.distrust()
             self._changes_in_a_row += 1
@@ -44,13 +51,13 @@ class LookAhead:
         if call.step in self._outputs:
             correction = self._wavefront.accept(call.step, x)
             if correction is not None:
-                return self._rounds.corrected(self._outputs[call.step], correction)
+                return call.corrected(self._outputs[call.step], correction)
         self._run_round(call, x)
         return self._outputs[call.step]
 
     def _watch_stability(self, step: int, x: Tensor) -> None:
         """Swings that die down do no harm, so only the last steps count."""
-        if self._is_exact or step < len(self._rounds.levels) - 3:
+        if self._is_exact or step < self._steps - 3:
             return
         self._last_inputs.append(x.clone())
         if len(self._last_inputs) == 3 and swings(*self._last_inputs):
@@ -70,11 +77,10 @@ class LookAhead:
         inputs = x[None]
         if len(steps) > 1:
             inputs = self._rehearsal.inputs(loop, steps, x, self._wavefront.predict)
-        outputs = rounds.evaluate(loop, steps, inputs)
-        guided = rounds.family.guide(loop, widen(outputs))
+        outputs, guided = rounds.evaluate(loop, steps, inputs)
         finite = (guided.flatten(1).sum(1) + inputs.flatten(1).sum(1)).isfinite().tolist()
         kept = [*finite, False].index(False)
         if not kept:
-            raise not_finite(call.step, len(rounds.levels))
+            raise not_finite(call.step, self._steps)
         self._outputs = dict(zip(steps[:kept], outputs, strict=False))
         self._wavefront.record(steps[:kept], inputs[:kept], guided[:kept])

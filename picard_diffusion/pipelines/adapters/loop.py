@@ -1,10 +1,7 @@
 """A view of a stock pipeline's denoising loop while it waits for the network."""
 
-from dataclasses import dataclass
 from types import FrameType
 from typing import Any
-
-from torch import Tensor
 
 
 class Loop:
@@ -34,24 +31,3 @@ class Loop:
     def has_callback(self) -> bool:
         """Whether the user's code runs between steps, and so may change anything."""
         return any(self.get(name) is not None for name in ("callback_on_step_end", "callback"))
-
-
-@dataclass(frozen=True)
-class Call:
-    """What the loop asks of the network for one step.
-
-    Attributes:
-        kwargs: The denoiser's other arguments.
-        control: The ControlNet's arguments, with its `sample`, if there is one.
-    """
-
-    step: int
-    sample: Tensor
-    timestep: Tensor
-    kwargs: dict[str, Any]
-    control: dict[str, Any] | None
-    frame: FrameType
-
-    @property
-    def loop(self) -> Loop:
-        return Loop(self.frame)

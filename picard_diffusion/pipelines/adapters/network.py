@@ -8,7 +8,7 @@ from diffusers.utils.torch_utils import is_compiled_module
 from torch import Tensor, nn
 
 from ...execution.batch import Batch, Job
-from .loop import Call
+from .call import Call
 
 # Arguments are told apart by name, never by shape: Flux's ids can happen to match the batch.
 _PER_ROW = {
@@ -25,11 +25,11 @@ _SHARED = {"img_ids", "ip_adapter_masks", "txt_ids"}
 _RESIDUALS = ("down_block_additional_residuals", "mid_block_additional_residual")
 
 
-def conditioning_of(call: Call, channels: int) -> dict[str, Any]:
+def conditioning_of(call: Call) -> dict[str, Any]:
     """All that a call gives the network but its latents, timestep and ControlNet scale."""
     kwargs = {name: value for name, value in call.kwargs.items() if name not in _RESIDUALS}
     conditioning: dict[str, Any] = {"denoiser": kwargs}
-    if call.sample.shape[1] > channels:  # 9-channel inpainting
+    if call.sample.shape[1] > (channels := call.shape[1]):  # 9-channel inpainting
         conditioning["extra_channels"] = call.sample[:, channels:]
     if call.control is not None:
         control = dict(call.control)

@@ -8,14 +8,17 @@ from torch import Tensor
 
 from ...execution.batch import Runner
 from ...execution.options import Options
+from ...execution.watch import NetworkWatch
+from ...solver.faults import not_finite
 from ...solver.report import Report
+from .call import Call, Recorder
+from .conditions import Conditions
 from .depth import FixedDepth
 from .families import Family
 from .lookahead import LookAhead
-from .loop import Call, Loop
+from .loop import Loop
 from .network import Network
-from .recorder import Recorder
-from .rounds import Rounds, not_finite
+from .rounds import Rounds
 from .schedulers import is_supported, noise_levels
 from .tuning import automatic_window
 
@@ -26,11 +29,12 @@ class ParallelRequest:
     def __init__(self, family: Family, network: Network, runner: Runner, options: Options) -> None:
         self._family, self._network, self._runner, self._options = family, network, runner, options
         self._sampler: LookAhead | FixedDepth | None = None
+        self._watch: NetworkWatch | None = None
         self._history: list[range] = []
         self._steps = 0
 
     def handlers(self) -> dict[str, Callable[..., Any]]:
-        recorder = Recorder(self._answer)
+        recorder = Recorder(self._family, self._answer)
         control = {} if self._network.controlnet is None else {"controlnet": recorder.controlnet}
         return {self._family.denoiser: recorder.denoiser, **control}
 
@@ -46,18 +50,42 @@ class ParallelRequest:
     def _answer(self, call: Call) -> Tensor:
         self._sampler = self._sampler or self._start(call)
         self._steps += 1
-        return self._sampler.answer(call)
+        rounds = len(self._history)
+        output = self._sampler.answer(call, self._conditions.follow(call) | self._was_edited())
+        if self._watch is not None and len(self._history) > rounds:
+            self._watch.changed()  # Offloading moves weights; that was no callback's doing.
+        return output
 
     def _start(self, first: Call) -> LookAhead | FixedDepth:
-        options = self._options
-        rounds = Rounds(first, self._family, self._network, self._runner, options)
+        family, network, options = self._family, self._network, self._options
+        levels = noise_levels(first.loop.pipe.scheduler, family.timesteps(first.loop))
+        self._conditions = Conditions(first, family)
+        rounds = Rounds(
+            family, self._conditions, self._runner, options.max_batch_size, network.is_compiled
+        )
         self._history = rounds.history
+        sampler: LookAhead | FixedDepth
         if options.depth is not None:
-            return FixedDepth(first, rounds, options.depth)
-        window = options.window
-        if window == "auto":
-            window = automatic_window(first, rounds, options)
-        return LookAhead(first, rounds, window, options.tolerance)
+            sampler = FixedDepth(first, family, rounds, levels, options.depth)
+        else:
+            window = options.window
+            if window == "auto":
+                ranks = self._runner.ranks
+                window = automatic_window(first, network, rounds, len(levels), ranks, options)
+            sampler = LookAhead(first, family, rounds, levels, window, options.tolerance)
+        self._watch = NetworkWatch(network.models) if first.loop.has_callback else None
+        return sampler
+
+    def _was_edited(self) -> bool:
+        """Whether a callback has changed the network itself."""
+        if self._watch is None or not self._watch.changed():
+            return False
+        if self._runner.ranks > 1:
+            raise RuntimeError(
+                "A callback changed the network, which the other ranks cannot follow: "
+                "callbacks run on the main rank only. Pass distributed=False."
+            )
+        return True
 
 
 class SequentialRequest:

@@ -14,18 +14,20 @@ from ...execution.costs import CostCurve
 from ...execution.options import Options
 from ...execution.trees import map_tensors
 from ...execution.window import choose_window
-from .loop import Call
+from .call import Call
+from .network import Network, conditioning_of
 from .rounds import Rounds
 
 logger = logging.getLogger("picard_diffusion")
 
 
-def automatic_window(first: Call, rounds: Rounds, options: Options) -> int:
-    ranks, steps = rounds.runner.ranks, len(rounds.levels)
+def automatic_window(
+    first: Call, network: Network, rounds: Rounds, steps: int, ranks: int, options: Options
+) -> int:
     curve = CostCurve(
-        _setup(first, rounds),
+        _setup(first, network, ranks, options),
         functools.partial(_time_round, first, rounds),
-        unit=ranks // math.gcd(ranks, rounds.job.step_rows),
+        unit=ranks // math.gcd(ranks, len(first.sample)),
     )
     if options._survey is not None:
         options._survey(curve, steps)
@@ -48,12 +50,11 @@ def _explain_once(setup: str) -> None:
 
 def _time_round(first: Call, rounds: Rounds, width: int) -> float:
     """The best of a few calls. The first at a new shape is slow, but a slow network gets one."""
-    x = rounds.input_of(first)
-    batch = rounds.batch(first.loop, range(width), x.expand(width, *x.shape))
+    inputs = first.x.expand(width, *first.x.shape)
     times: list[float] = []
-    while len(times) < 1 + (rounds.job.pad or width == 1) or (len(times) < 6 and _brief(times)):
+    while len(times) < 1 + (rounds.pad or width == 1) or (len(times) < 6 and _brief(times)):
         start = time.perf_counter()
-        rounds.runner(rounds.job, batch).sum().item()  # Waits for the device.
+        rounds.run(first.loop, range(width), inputs).sum().item()  # Waits for the device.
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -62,7 +63,7 @@ def _brief(times: list[float]) -> bool:
     return sum(times) < (1.0 if len(times) == 1 else 0.1)
 
 
-def _setup(first: Call, rounds: Rounds) -> Any:
+def _setup(first: Call, network: Network, ranks: int, options: Options) -> Any:
     """What the cost of a round depends on. The values of the weights are not among it."""
     device = first.sample.device
     if device.type == "cuda":
@@ -75,9 +76,8 @@ def _setup(first: Call, rounds: Rounds) -> Any:
             sum(weight.numel() for weight in model.parameters()),
             type(getattr(model, "_hf_hook", None)).__name__,
         )
-        for model in rounds.network.models
+        for model in network.models
     ]
-    job = rounds.job
-    shapes = map_tensors(lambda tensor: tensor.shape, [first.sample, job.conditioning])
-    calls = (first.sample.dtype, job.pad, rounds.max_batch_size, rounds.runner.ranks)
+    shapes = map_tensors(lambda tensor: tensor.shape, [first.sample, conditioning_of(first)])
+    calls = (first.sample.dtype, network.is_compiled, options.max_batch_size, ranks)
     return torch.__version__, hardware, models, shapes, calls
