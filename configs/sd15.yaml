@@ -8,4 +8,4 @@ steps: 50
 guidance: 7.5
 size: 512x512
 window: auto      # sequential wherever batching does not pay
-tolerance: 0.03   # smaller is closer to the sequential image; --compare measures it
+tolerance: auto   # `tune --psnr 40` finds a looser, faster number for your prompts

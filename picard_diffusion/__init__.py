@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import langevin
     from .demo import DEMO_MODEL
-    from .pipelines import PicardStableDiffusionPipeline, parallelize, serve
+    from .pipelines import PicardStableDiffusionPipeline, calibrate, parallelize, serve
     from .scheduler import PicardScheduler
     from .solver.report import Report
 
@@ -19,6 +19,7 @@ __all__ = [
     "PicardScheduler",
     "PicardStableDiffusionPipeline",
     "Report",
+    "calibrate",
     "langevin",
     "parallelize",
     "serve",
@@ -30,6 +31,7 @@ _HOMES = {
     "PicardStableDiffusionPipeline": ".pipelines",
     "Report": ".solver.report",
     "SchedulerMixin": ".scheduler",  # diffusers looks for it here when it loads a PicardScheduler.
+    "calibrate": ".pipelines",
     "parallelize": ".pipelines",
     "serve": ".pipelines",
 }

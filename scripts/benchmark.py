@@ -15,7 +15,7 @@ import torch
 
 SECTIONS = {
     "contest": "rounds and time of every sampler at the same error",
-    "defaults": "quality and rounds at the default tolerance, and a picture of the wavefront",
+    "defaults": "quality and rounds at the default tolerance, on the panel",
     "overhead": "time outside the network, and growth with the number of steps",
     "fewer_steps": "parallel UniPC against fewer steps of UniPC",
     "auto": "window='auto' against fixed windows and against stock",
@@ -32,7 +32,7 @@ def main() -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("section", nargs="?", choices=SECTIONS, default="contest")
-    parser.add_argument("--model", help="a hub id, a folder or `mixture`; default: the bundled one")
+    parser.add_argument("--model", help="a name from the panel, a hub id, a folder or `mixture`")
     parser.add_argument("--quick", action="store_true", help="few seeds and settings")
     parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
     parser.add_argument("--output", type=Path, default=Path("build/benchmark"))

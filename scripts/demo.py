@@ -13,7 +13,7 @@ from picard_diffusion.recipes.images import psnr
 from picard_diffusion.recipes.models import load_pipeline
 from picard_diffusion.recipes.settings import Settings
 
-SIDE, STEPS, WINDOW, REPEATS = 288, 100, 32, 3
+SIDE, STEPS, WINDOW, REPEATS = 288, 50, 8, 3
 
 
 def timed(pipe, prompt: str, seed: int):
@@ -46,7 +46,7 @@ def main() -> None:
     if hint := vocabulary_hint(args.prompt):
         print(hint)
 
-    stock = load_pipeline(Settings(scheduler="picard", dtype="float32"), allow_pickle=False)
+    stock = load_pipeline(Settings(scheduler="ddim", dtype="float32"), allow_pickle=False)
     stock.set_progress_bar_config(disable=True)
     sequential, sequential_seconds = timed(stock, args.prompt, args.seed)
     fast = picard_diffusion.parallelize(stock, window=WINDOW)

@@ -24,6 +24,7 @@ from picard_diffusion import langevin
 from picard_diffusion.solver.diagonal import fixed_depth
 from picard_diffusion.solver.grid import exponential_step, paper_grid, slices_of
 from picard_diffusion.solver.levels import Level
+from picard_diffusion.solver.lookahead import LookAhead
 from picard_diffusion.solver.wavefront import Wavefront
 
 EPSILON = 0.1
@@ -146,22 +147,42 @@ class Diffusion:
 
     def adaptive(self, tolerance: float):
         """The pipelines' sampler, with no limit on the window. The network predicts x0."""
-        front, x = Wavefront(self.levels, self.steps, tolerance, 1e-7), self.start
-        steps, clean, rounds = range(0), None, 0
-
-        def advance(step, x, clean):
-            return self.advance(step, x, self.levels[step].score(x, clean))
-
+        drafts, x = ExactDrafts(self), self.start
+        sampler = LookAhead(drafts, self.steps, tolerance)
         for step in range(self.steps):
-            if step not in steps or (change := front.accept(step, x)) is None:
-                steps, change, rounds = front.next_steps(step), 0, rounds + 1
-                guess = lambda y, k: advance(k, y, front.predict(k, y))  # noqa: E731
-                inputs = torch.stack(list(accumulate(steps[:-1], guess, initial=x)))
-                power = self.powers[steps.start : steps.stop]
-                clean = (inputs + (1 - power) * self.score(steps, inputs)) / power.sqrt()
-                front.record(steps, inputs, clean)
-            x = advance(step, x, clean[step - steps.start] + change)
-        return x, rounds
+            x = self.advance_on_clean(step, x, sampler.answer((step, x), step, changed=False))
+        return x, drafts.rounds
+
+    def advance_on_clean(self, step: int, x, clean):
+        return self.advance(step, x, self.levels[step].score(x, clean))
+
+
+class ExactDrafts:
+    """What `LookAhead` needs of a problem whose score has a closed form."""
+
+    def __init__(self, problem: Diffusion):
+        self.problem, self.front = problem, Wavefront(problem.levels, 1e-7)
+        self.clean, self.rounds = {}, 0
+
+    def accept(self, call, acceptance):
+        step, x = call
+        if step in self.clean and self.front.excess(step, x, acceptance) <= 0:
+            return self.clean[step] + self.front.correction(step, x)
+        return None
+
+    def run_round(self, call, width: int):
+        problem, (first, x) = self.problem, call
+        steps = range(first, min(first + width, problem.steps))
+
+        def guess(y, step):
+            return problem.advance_on_clean(step, y, self.front.predict(step, y))
+
+        inputs = torch.stack(list(accumulate(steps[:-1], guess, initial=x)))
+        power = problem.powers[steps.start : steps.stop]
+        clean = (inputs + (1 - power) * problem.score(steps, inputs)) / power.sqrt()
+        self.front.record(steps, inputs, clean)
+        self.clean, self.rounds = dict(zip(steps, clean, strict=True)), self.rounds + 1
+        return clean[0]
 
 
 def diffusion_rounds(target: str, d: int, seed: int) -> list[int]:

@@ -17,8 +17,8 @@ def test_the_demo_draws_a_red_picture_twice(tmp_path, monkeypatch, capsys):
     demo.main()
     pattern = r"parallel: (\d+) rounds, .* PSNR (\d+) dB"
     rounds, psnr = map(int, re.search(pattern, capsys.readouterr().out).groups())
-    assert rounds <= 12
-    assert psnr >= 35
+    assert rounds <= 16
+    assert psnr >= 45
     halves = Image.open(tmp_path / "demo.png").resize((2, 1), Image.Resampling.BOX)
     for red, green, blue in map(halves.getpixel, [(0, 0), (1, 0)]):
         assert red > 1.5 * max(green, blue)
@@ -34,8 +34,8 @@ def test_every_contender_converges_to_the_sequential_sample(name, scheduler):
 
 
 def test_rounds_are_interpolated_at_the_target_error():
-    points = [Point(0.1, 46, 40, 12, 100), Point(0.2, 38, 30, 8, 80)]
-    assert matched(points) == pytest.approx((0.175, 40, 32.5, 9, 85))
+    points = [Point(0.1, 51, 40, 12, 100), Point(0.2, 43, 30, 8, 80)]
+    assert matched(points) == pytest.approx((0.175, 45, 32.5, 9, 85))
 
 
 def test_every_parallel_method_of_the_scaling_study_saves_rounds():

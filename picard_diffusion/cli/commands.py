@@ -1,7 +1,9 @@
 """The commands and their flags."""
 
+import math
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,11 @@ import click
 
 from ..demo import vocabulary_hint
 from ..recipes.images import read_image, read_mask
-from ..recipes.notes import is_main_rank, note
+from ..recipes.notes import is_main_rank, note, plain
 from ..recipes.settings import Settings
-from ..recipes.stored import anchored, read_settings, require_present
+from ..recipes.stored import anchored, read_settings, require_present, write_settings
 from ..recipes.text import read_prompts
-from .outputs import plan_paths
+from .outputs import check_settings_path, plan_paths
 from .terminal import one_line_errors
 
 _MAX_IMAGES = 100_000
@@ -80,7 +82,7 @@ def generate(
         if prompts_file and flags["prompt"] is not None:
             raise ValueError("Give a prompt or --prompts, not both.")
         settings = _settings(config, flags)
-        jobs = _jobs(settings, prompts_file)
+        jobs = _jobs(settings, prompts_file, 'a prompt, such as "a red sneaker", or --prompts FILE')
         image = read_image(Path(settings.image)) if settings.image else None
         mask = read_mask(Path(settings.mask)) if settings.mask else None
         paths = plan_paths(output, len(jobs), overwrite, compare) if is_main_rank() else []
@@ -97,14 +99,14 @@ def generate(
         run_with_pipeline(settings, allow_pickle, make_all)
 
 
-def _jobs(settings: Settings, prompts_file: Path | None) -> list[Settings]:
+def _jobs(settings: Settings, prompts_file: Path | None, wanted: str) -> list[Settings]:
     """The settings of each single image."""
     prompts: list[Any] = read_prompts(prompts_file) if prompts_file else [settings.prompt]
     if len(prompts) * settings.count > _MAX_IMAGES:
         raise ValueError(f"One run makes at most {_MAX_IMAGES:,} images. Split the prompts file.")
     if settings.model is None:
         if prompts == [None]:
-            raise ValueError('Give a prompt, such as "a red sneaker", or --prompts FILE.')
+            raise ValueError(f"Give {wanted}.")
         if hint := next(filter(None, map(vocabulary_hint, prompts)), None):
             note(hint)
     seed = secrets.randbelow(2**32) if settings.seed is None else settings.seed
@@ -117,17 +119,52 @@ def _jobs(settings: Settings, prompts_file: Path | None) -> list[Settings]:
 
 @main.command()
 @click.option("--fresh", is_flag=True, help="Measure again, and replace the stored timings.")
-@_setting_flags(
-    "negative_prompt", "seed", "count", "image", "mask", "strength", "window", "tolerance", "depth"
+@click.option(
+    "--psnr", help="Find the loosest tolerance that keeps every image within this many dB."
 )
-def tune(fresh: bool, config: Path | None, allow_pickle: bool, **flags: Any) -> None:
-    """Time a round at each window on this hardware, and print the speed-up to expect."""
+@click.option("--prompts", "prompts_file", type=_file, help="For --psnr: one prompt a line.")
+@click.option("-o", "--output", type=_file, help="For --psnr: write a settings file here.")
+@click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
+@_setting_flags("image", "mask", "strength", "tolerance", "depth")
+def tune(
+    fresh: bool,
+    psnr: str | None,
+    prompts_file: Path | None,
+    output: Path | None,
+    overwrite: bool,
+    config: Path | None,
+    allow_pickle: bool,
+    **flags: Any,
+) -> None:
+    """Time a round at each window on this hardware, or with --psnr, choose a tolerance."""
     with one_line_errors():
         settings = _settings(config, flags).changed(image=None, mask=None, strength=None)
+        if psnr is None and (prompts_file or output):
+            raise ValueError("--prompts and --output need a target, such as --psnr 40.")
+        if psnr is not None:
+            target = _decibels(psnr)
+            jobs = _jobs(settings.changed(seed=settings.seed or 0), prompts_file, "--prompts FILE")
+            if output is not None and is_main_rank():
+                check_settings_path(output, overwrite)
 
         from ..recipes.models import run_with_pipeline
-        from .tune import survey
+        from .tune import choose_tolerance, survey
 
-        run_with_pipeline(
-            settings, allow_pickle, lambda pipe: click.echo(survey(pipe, settings, fresh))
-        )
+        def run(pipe: Any) -> None:
+            if psnr is None:
+                click.echo(survey(pipe, settings, fresh))
+                return
+            table, tuned = choose_tolerance(pipe, settings, jobs, target)
+            click.echo(table)
+            if output is not None:
+                write_settings(tuned, output, overwrite)
+                click.echo(f"Wrote {plain(output)}: pass it to --config.")
+
+        run_with_pipeline(settings, allow_pickle, run)
+
+
+def _decibels(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (value := float(text.lower().removesuffix("db"))) < math.inf:
+            return value
+    raise ValueError(f"--psnr cannot be {text!r}: give a number of dB above 0, such as 40.")

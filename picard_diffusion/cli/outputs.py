@@ -25,7 +25,18 @@ def plan_paths(output: str, count: int, overwrite: bool, compare: bool) -> list[
         paths = [target]
     else:
         paths = [_numbered(target, number) for number in range(1, count + 1)]
-    for path in paths + [sequential_twin(path) for path in paths if compare]:
+    _check_writable(paths + [sequential_twin(path) for path in paths if compare], overwrite)
+    return paths
+
+
+def check_settings_path(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        raise ValueError(f"--output must end in .yaml, not {str(path)!r}.")
+    _check_writable([path], overwrite)
+
+
+def _check_writable(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Choose another --output.")
         if os.path.lexists(path) and not overwrite:
@@ -37,7 +48,6 @@ def plan_paths(output: str, count: int, overwrite: bool, compare: bool) -> list[
         raise ValueError(
             f"Cannot write to {paths[0].parent}: {error.strerror}. Choose another --output."
         ) from None
-    return paths
 
 
 def sequential_twin(path: Path) -> Path:

@@ -1,10 +1,11 @@
-"""`picard-diffusion tune`: the cost curve that `window="auto"` chooses from."""
+"""`picard-diffusion tune`: the timings behind `window="auto"`, and the search for a tolerance."""
 
 from contextlib import suppress
 from typing import Any
 
 from ..execution.costs import CostCurve
 from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
+from ..pipelines import calibrate
 from ..recipes.calls import call_arguments, with_defaults
 from ..recipes.settings import Settings
 
@@ -28,6 +29,26 @@ def survey(pipe: Any, settings: Settings, fresh: bool) -> str:
     with suppress(_Surveyed):
         pipe(**call_arguments(pipe, settings), _survey=tabulate)
     return "\n".join(lines)
+
+
+def choose_tolerance(
+    pipe: Any, settings: Settings, jobs: list[Settings], psnr: float
+) -> tuple[str, Settings]:
+    """The table of what was tried, and the settings with the tolerance that met `psnr`."""
+    calls = [call_arguments(pipe, with_defaults(pipe, job)) for job in jobs]
+    for call in calls:
+        for name in ("window", "tolerance", "depth"):
+            call.pop(name, None)
+    pipe.set_progress_bar_config(disable=True)
+    found = calibrate(pipe, calls, psnr, None if settings.window == "auto" else settings.window)
+    lines = [
+        "tolerance  worst PSNR, dB  mean rounds",
+        *(f"{t.tolerance:9g}  {t.psnr:14.1f}  {t.rounds:11.1f}" for t in (*found.rejected, found)),
+        f"At window {found.window}, tolerance {found.tolerance:g} keeps all {len(calls)} images "
+        f"within {psnr:g} dB of the sequential ones. Other prompts and seeds can do worse.",
+    ]
+    tuned = settings.changed(window=found.window, tolerance=found.tolerance, depth=None)
+    return "\n".join(lines), tuned
 
 
 def _table(curve: CostCurve, steps: int) -> list[str]:

@@ -1,6 +1,7 @@
 """A round's rows, and what stays the same from round to round."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
@@ -17,12 +18,14 @@ class Job:
         step_rows: Rows in one step: images, times two with guidance.
         max_rows: The most rows for one network call.
         pad: Round calls up to a few sizes, for a compiled network.
+        autocast: The dtype of the main rank's autocast, which the workers follow.
     """
 
     conditioning: Any
     step_rows: int
     max_rows: int
     pad: bool = False
+    autocast: torch.dtype | None = None
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,36 @@ class Runner(Protocol):
     messages: int
 
     def __call__(self, job: Job, batch: Batch) -> Tensor: ...
+
+    def idle(self) -> None:
+        """Tell the workers that the main rank is busy without them, so that they keep waiting."""
+
+
+class Interruptible:
+    """A runner that passes a checkpoint, which may raise, before each round."""
+
+    def __init__(self, runner: Runner, checkpoint: Callable[[], None]) -> None:
+        self._runner, self._checkpoint = runner, checkpoint
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._runner, name)
+
+    def __call__(self, job: Job, batch: Batch) -> Tensor:
+        self._checkpoint()
+        return self._runner(job, batch)
+
+    def idle(self) -> None:
+        self._checkpoint()
+        self._runner.idle()
+
+
+def autocast_of(device: torch.device) -> torch.dtype | None:
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
+
+
+def autocast_to(dtype: torch.dtype | None, device: torch.device) -> AbstractContextManager[Any]:
+    """None switches autocast off."""
+    if dtype == autocast_of(device):
+        return nullcontext()
+    return torch.autocast(device.type, dtype, enabled=dtype is not None)

@@ -7,7 +7,7 @@ import torch
 from accelerate.utils.memory import clear_device_cache, should_reduce_batch_size
 from torch import Tensor
 
-from .batch import Batch, Evaluate, Job
+from .batch import Batch, Evaluate, Job, autocast_to
 
 logger = logging.getLogger("picard_diffusion")
 
@@ -39,12 +39,16 @@ class ChunkedRunner:
             done += len(chunk)
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
 
+    def idle(self) -> None:
+        """There is no worker to tell."""
+
     def _attempt(self, job: Job, chunk: Batch) -> Tensor | None:
         """The output, or None if a smaller chunk is worth a try. Frees the failed call's frames."""
         try:
             if job.pad:
                 torch.compiler.cudagraph_mark_step_begin()
-            return self._evaluate(job, chunk)
+            with autocast_to(job.autocast, chunk.samples.device):
+                return self._evaluate(job, chunk)
         except RuntimeError as error:
             too_big = isinstance(error, torch.OutOfMemoryError) or should_reduce_batch_size(error)
             if too_big and len(chunk) > job.step_rows:

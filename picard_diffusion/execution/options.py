@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, Self
 
-from ..solver.checks import DEFAULT_TOLERANCE, require_count, require_number
+from ..solver.checks import Tolerance, require_count, require_number
 
 
 @dataclass(frozen=True)
@@ -12,18 +12,21 @@ class Options:
     """See `parallelize`."""
 
     window: int | Literal["auto"] = "auto"
-    tolerance: float = DEFAULT_TOLERANCE
+    tolerance: Tolerance = "auto"
     depth: int | None = None
     max_batch_size: int | None = None
     distributed: bool = True
     timeout: float = 300.0
     #: Shows `picard-diffusion tune` the cost curve.
     _survey: Callable[[Any, int], None] | None = None
+    #: Called before each round. The service raises from it to drop a request.
+    _checkpoint: Callable[[], None] | None = None
 
     def __post_init__(self) -> None:
         if self.window != "auto":
             require_count("window", self.window, ' or "auto"')
-        require_number("tolerance", self.tolerance, zero=True)
+        if self.tolerance != "auto":
+            require_number("tolerance", self.tolerance, zero=True, alternative=' or "auto"')
         require_number("timeout", self.timeout)
         for name in ("depth", "max_batch_size"):
             if getattr(self, name) is not None:

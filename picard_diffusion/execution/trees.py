@@ -30,3 +30,10 @@ def same(one: Any, other: Any, equal: Callable[[Tensor, Tensor], bool] = torch.e
         pairs = zip(one, other, strict=False)
         return len(one) == len(other) and all(same(a, b, equal) for a, b in pairs)
     return one is other or bool(one == other)
+
+
+def generators_in(tree: Any) -> list[torch.Generator]:
+    if isinstance(tree, dict | list | tuple):
+        items = tree.values() if isinstance(tree, dict) else tree
+        return [generator for item in items for generator in generators_in(item)]
+    return [tree] if isinstance(tree, torch.Generator) else []

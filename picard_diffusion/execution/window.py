@@ -16,9 +16,9 @@ def candidates(steps: int, unit: int = 1) -> list[int]:
 
 
 def expected_rounds(steps: int, window: int) -> float:
-    """A fit, on the cautious side, to the rounds of trained models at the default tolerance."""
-    depth = 2 * math.log(steps)  # The rounds that an unlimited window needs.
-    return min(steps, math.cbrt((steps / window) ** 3 + depth**3) + 1)
+    """A fit to the rounds of the panel's models at the default tolerance."""
+    depth = 2.4 * math.log(steps)  # The rounds that an unlimited window needs.
+    return min(steps, math.hypot(steps / window, depth) + 0.5)
 
 
 def expected_speedup(cost: Callable[[int], float], steps: int, window: int) -> float:

@@ -1,7 +1,6 @@
 """Small summaries by which ranks tell whether they hold the same network and request."""
 
 import hashlib
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -37,7 +36,7 @@ def request_fingerprint(pipe: Any, options: Options, arguments: dict[str, Any]) 
     """Randomness is left out: the main rank's generator and starting latents count for all."""
     config = {k: v for k, v in pipe.scheduler.config.items() if not k.startswith("_")}
     latents = arguments.get("latents")
-    return {name: _summary(value) for name, value in (arguments | asdict(options)).items()} | {
+    return {name: _summary(value) for name, value in (arguments | vars(options)).items()} | {
         "generator": None,
         "latents": None if latents is None else tuple(latents.shape),
         "the scheduler": (type(pipe.scheduler).__name__, _summary(config)),

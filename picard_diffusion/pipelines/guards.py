@@ -1,4 +1,4 @@
-"""Refusing, by name, what batching would break.
+"""Refusing, by name, what evaluating steps out of turn would break.
 
 The look-ahead is right if the network is a function of each row alone. It is wrong where rows
 interact, or where the network remembers earlier calls.
@@ -10,10 +10,8 @@ from typing import Any
 from diffusers.utils.torch_utils import is_compiled_module
 
 from ..execution.options import Options
+from ..execution.watch import parts_of
 from ..scheduler import PicardScheduler
-from .adapters.families import Family
-from .adapters.network import Network
-from .adapters.schedulers import SCHEDULERS, is_supported
 
 
 def check_depth(scheduler: Any, options: Options) -> None:
@@ -24,21 +22,18 @@ def check_depth(scheduler: Any, options: Options) -> None:
         )
 
 
-def check_batchable(
-    scheduler: Any, network: Network, family: Family, arguments: dict[str, Any]
-) -> None:
-    obstacles = [name for name, off in family.refused if arguments.get(name, off) != off]
-    if not is_supported(scheduler):
-        obstacles.append(f"{type(scheduler).__name__} (use one of {', '.join(SCHEDULERS)})")
-    elif "step" in vars(scheduler):
-        obstacles.append("a replaced scheduler.step")
-    obstacles += filter(None, map(_obstacle, network.modules()))
-    if obstacles:
+def refuse(obstacle: str | None) -> None:
+    if obstacle is not None:
         raise ValueError(
-            f"Parallel sampling does not support {obstacles[0]}: it could change the image. Do "
+            f"Parallel sampling does not support {obstacle}: it could change the image. Do "
             "without it, or sample sequentially with window=1 (and distributed=False on several "
             "ranks)."
         )
+
+
+def obstacle_in(models: list[Any]) -> str | None:
+    """The first thing in these networks that is known to keep state or to mix rows."""
+    return next(filter(None, map(_obstacle, parts_of(models))), None)
 
 
 def _obstacle(module: Any) -> str | None:
@@ -47,16 +42,14 @@ def _obstacle(module: Any) -> str | None:
         kind = type(processor)
         if not kind.__module__.startswith("diffusers.models.") or kind.__name__.startswith("PAG"):
             return f"the attention processor {kind.__name__}"
-    if "_tome_info" in attributes:
+    if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
         return "token merging (tomesd)"
-    hooks = getattr(attributes.get("_diffusers_hook"), "hooks", {})
-    for name, hook in hooks.items():
+    for name, hook in getattr(attributes.get("_diffusers_hook"), "hooks", {}).items():
         if hook._is_stateful:
             return f"the hook {name} ({type(hook).__name__})"
-    if "forward" in attributes and not hooks and not is_compiled_module(module):
-        forward = inspect.unwrap(attributes["forward"])  # Offloading and compiling wrap it.
-        if inspect.unwrap(getattr(forward, "__func__", forward)) is not inspect.unwrap(
-            type(module).forward
-        ):
+    if "forward" in attributes and not is_compiled_module(module):
+        forward = inspect.unwrap(attributes["forward"])  # Hooks, offloading and compiling wrap it.
+        own = inspect.unwrap(type(module).forward)
+        if inspect.unwrap(getattr(forward, "__func__", forward)) is not own:
             return f"the replaced forward of {type(module).__name__}"
     return None

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .standin import StandIn
+from .standin import real
 
 _locks: dict[int, Any] = {}
 
@@ -18,9 +18,9 @@ _locks: dict[int, Any] = {}
 @contextmanager
 def exclusive(pipe: Any) -> Iterator[None]:
     """Hold every component of the pipeline, taking the locks in one order for all threads."""
-    parts = [part._real if type(part) is StandIn else part for part in pipe.components.values()]
+    parts = [real(vars(pipe).get(name)) for name in pipe.config]
     with ExitStack() as stack:
-        for part in sorted((part for part in parts if part is not None), key=id):
+        for part in sorted((part for part in parts if hasattr(part, "__weakref__")), key=id):
             stack.enter_context(_lock_of(part))
         yield
 

@@ -1,23 +1,23 @@
 """`parallelize` and the swap-in class."""
 
-import copy
 import functools
 import inspect
 import json
+from dataclasses import asdict
 from typing import Any, Literal, Self
 
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
-from ..execution.batch import Runner
 from ..execution.options import Options
-from ..solver.report import Report
-from . import ranks
+from ..solver.checks import Tolerance
 from .adapters.families import family_of
-from .adapters.network import Network
-from .adapters.request import ParallelRequest, SequentialRequest
-from .guards import check_batchable, check_depth
+from .disguise import attributes_for, own_scheduler, remember_source, with_stock_signature
+from .guards import check_depth
+from .invocation import invoke
 from .locks import exclusive
-from .standin import StandIn, restore_modules, standing_in
+from .standin import restore_modules
+
+_KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
 
 
 class ParallelPipeline(DiffusionPipeline):
@@ -26,47 +26,17 @@ class ParallelPipeline(DiffusionPipeline):
     _stock_class: Any
     _options = Options()
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """The stock call. It also takes the settings of `parallelize`, and adds `out.report`."""
-        options = self._options.overridden(kwargs)
-        check_depth(self.scheduler, options)
-        # Some stock loops write into the dicts that they are given.
-        kwargs = {name: dict(v) if isinstance(v, dict) else v for name, v in kwargs.items()}
-        bound = inspect.signature(self._stock_class.__call__).bind(self, *args, **kwargs)
-        arguments = {name: v for name, v in bound.arguments.items() if name != "self"}
-        with exclusive(self):
-            network = self._network()
-            lead = functools.partial(self._run, network, options, arguments, args, kwargs)
-            output, report = ranks.run(self, network, options, arguments, lead)
-        if not isinstance(output, tuple):
-            output.report = report
-        return output
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if (stock := vars(cls).get("_stock_class")) is not None:
+            cls.__name__ = stock.__name__  # diffusers looks pipelines up by name.
+            cls.__call__ = with_stock_signature(invoke, stock.__call__, _KEYWORDS)
 
-    def _network(self) -> Network:
-        denoiser = getattr(self, family_of(self._stock_class).denoiser)
-        if type(denoiser) is StandIn:
-            raise RuntimeError("A pipeline cannot be called from its own callback.")
-        return Network(denoiser, getattr(self, "controlnet", None))
-
-    def _run(
-        self,
-        network: Network,
-        options: Options,
-        arguments: dict[str, Any],
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        runner: Runner,
-    ) -> tuple[Any, Report]:
-        family, loop = family_of(self._stock_class), self._stock_class.__call__
-        request: ParallelRequest | SequentialRequest
-        is_plain = options.depth is None and options.max_batch_size is None and runner.ranks == 1
-        if options.window == 1 and is_plain:
-            request = SequentialRequest(family, network)
-        else:
-            check_batchable(self.scheduler, network, family, arguments)
-            request = ParallelRequest(family, network, runner, options)
-        with standing_in(self, request.handlers(), loop):
-            return loop(self, *args, **kwargs), request.report()
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickle cannot import a class that `parallelize` made, so it makes the class again."""
+        if type(self) is not _parallel_class(self._stock_class):
+            return super().__reduce_ex__(protocol)
+        return _blank, (self._stock_class,), self.__getstate__()
 
     def maybe_free_model_hooks(self) -> None:
         """The loop is over: offload hooks go back on the real modules."""
@@ -82,13 +52,18 @@ class ParallelPipeline(DiffusionPipeline):
     @classmethod
     def from_pipe(cls, pipeline: Any, **kwargs: Any) -> Self:
         """As in diffusers, but with its own scheduler, and no cast unless a dtype is given."""
-        kwargs.setdefault("scheduler", copy.deepcopy(pipeline.scheduler))
+        kwargs.setdefault("scheduler", own_scheduler(pipeline.scheduler))
         if kwargs.get("dtype") or kwargs.get("torch_dtype"):
-            return super().from_pipe(pipeline, **kwargs)
-        kwargs = {name: v for name, v in kwargs.items() if name not in ("dtype", "torch_dtype")}
-        offered = {**pipeline.config, **pipeline.components}
-        names = inspect.signature(cls.__init__).parameters.keys() & offered.keys()
-        return cls(**{name: offered[name] for name in names} | kwargs)
+            fast = super().from_pipe(pipeline, **kwargs)
+        else:
+            kwargs = {name: v for name, v in kwargs.items() if name not in ("dtype", "torch_dtype")}
+            offered = {**pipeline.config, **pipeline.components}
+            names = inspect.signature(cls.__init__).parameters.keys() & offered.keys()
+            fast = cls(**{name: offered[name] for name in names} | kwargs)
+            if "_name_or_path" in offered:
+                fast.register_to_config(_name_or_path=offered["_name_or_path"])
+        remember_source(fast, pipeline)
+        return fast
 
 
 class PicardStableDiffusionPipeline(ParallelPipeline, StableDiffusionPipeline):
@@ -104,7 +79,7 @@ def parallelize(
     pipe: Any,
     *,
     window: int | Literal["auto"] = Options.window,
-    tolerance: float = Options.tolerance,
+    tolerance: Tolerance = Options.tolerance,
     depth: int | None = Options.depth,
     max_batch_size: int | None = Options.max_batch_size,
     distributed: bool = Options.distributed,
@@ -112,14 +87,16 @@ def parallelize(
 ) -> Any:
     """A pipeline on the same weights that samples in parallel. `pipe` is unchanged.
 
-    The settings are defaults: a call can override each of them.
+    The settings are defaults: a call can override each of them. A call also takes `compare=True`,
+    which runs the stock sampler too and puts the PSNR in `out.report.psnr`.
 
     Args:
         pipe: A stock diffusers pipeline.
         window: The most steps in one round. 1 is the stock sampler, bit for bit; "auto" chooses
             from the measured cost of a batch.
         tolerance: How far a step's input may be from the one that was evaluated. Smaller is
-            closer to the stock image, and takes more rounds.
+            closer to the stock image, and takes more rounds. "auto" is strict, and tightens
+            further where the sampler magnifies errors.
         depth: Run the paper's Algorithm 2 with this many iterations, in place of the adaptive
             wavefront. It needs `PicardScheduler`, and ignores `window` and `tolerance`.
         max_batch_size: The most rows in one network call on one device.
@@ -127,14 +104,19 @@ def parallelize(
         timeout: Seconds to wait for another rank before raising.
     """
     options = Options(window, tolerance, depth, max_batch_size, distributed, timeout)
-    stock_class: Any = getattr(pipe, "_stock_class", type(pipe))
-    parallel_class = _parallel_class(stock_class)
+    kind: Any = type(pipe)
+    fast: Any = object.__new__(kind) if isinstance(pipe, ParallelPipeline) else _blank(kind)
     check_depth(pipe.scheduler, options)
-    fast: Any = object.__new__(parallel_class)
     with exclusive(pipe):
-        vars(fast).update(vars(pipe), _options=options, scheduler=copy.deepcopy(pipe.scheduler))
+        vars(fast).update(attributes_for(fast, pipe), _options=options)
+        vars(fast)["scheduler"] = own_scheduler(pipe.scheduler)
     restore_modules(fast)
+    remember_source(fast, pipe)
     return fast
+
+
+def _blank(stock: type) -> Any:
+    return object.__new__(_parallel_class(stock))
 
 
 @functools.cache
@@ -142,5 +124,5 @@ def _parallel_class(stock: type) -> type:
     family_of(stock)
     if stock is StableDiffusionPipeline:
         return PicardStableDiffusionPipeline
-    namespace = {"_stock_class": stock, "__module__": __name__}
+    namespace = {"_stock_class": stock, "__module__": __name__, "__doc__": stock.__doc__}
     return type(f"Picard{stock.__name__}", (ParallelPipeline, stock), namespace)

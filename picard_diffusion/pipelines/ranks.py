@@ -9,7 +9,7 @@ from ..execution.chunks import ChunkedRunner
 from ..execution.options import Options
 from ..execution.ranks.split import Done, Failure, SplitRunner, release, work
 from ..execution.ranks.team import Team, join, world_size
-from .adapters.network import Network
+from .adapters.network import Network, network_of
 from .fingerprint import differences, network_fingerprint, request_fingerprint
 
 logger = logging.getLogger("picard_diffusion")
@@ -56,7 +56,7 @@ def serve(pipe: Any, main: Callable[[], object]) -> None:
     if not pipe._options.distributed or world_size() == 1:
         main()
         return
-    team, network = _join(pipe, pipe._options), pipe._network()
+    team, network = _join(pipe, pipe._options), network_of(pipe)
     fingerprint = network_fingerprint(network)
 
     def lead() -> None:

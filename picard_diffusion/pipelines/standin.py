@@ -27,6 +27,12 @@ class StandIn:
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._real, name, value)
 
+    def __delattr__(self, name: str) -> None:
+        delattr(self._real, name)
+
+    def __repr__(self) -> str:
+        return repr(self._real)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         caller = sys._getframe(1)
         if caller.f_code is not self._code:  # A callback wants the real thing.
@@ -44,6 +50,10 @@ def standing_in(pipe: Any, handlers: dict[str, Callable[..., Any]], loop: Any) -
         yield
     finally:
         restore_modules(pipe)
+
+
+def real(part: Any) -> Any:
+    return part._real if type(part) is StandIn else part
 
 
 def restore_modules(pipe: Any) -> None:

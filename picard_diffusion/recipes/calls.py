@@ -73,4 +73,4 @@ def _parameters(pipe: Any) -> Any:
 
 
 def _denoiser(pipe: Any) -> Any:
-    return pipe._network().denoiser
+    return getattr(pipe, "unet", None) or pipe.transformer

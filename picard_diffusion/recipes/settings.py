@@ -1,12 +1,12 @@
 """All that decides an image. Flags, settings files and PNG metadata share these names."""
 
 import difflib
+import math
 import re
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
-
-from ..solver.checks import DEFAULT_TOLERANCE
 
 MAX_PIXELS = 4096 * 4096
 MAX_PROMPT = 4000
@@ -46,6 +46,15 @@ def _window(value: Any) -> Any:
     if not (text.isdecimal() and 1 <= int(text) <= 1024):
         raise ValueError("use auto, or a whole number from 1 to 1024")
     return int(text)
+
+
+def _tolerance(value: Any) -> Any:
+    if (text := str(value).strip().lower()) == "auto":
+        return text
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise ValueError("use auto, or a finite number from 0 up, such as 0.003")
 
 
 def _scheduler(value: Any) -> Any:
@@ -111,7 +120,9 @@ class Settings(BaseModel):
     window: Annotated[Any, BeforeValidator(_window)] = _field(
         "The most steps in one round; 1 is sequential.", "auto"
     )
-    tolerance: float = _field("Smaller is closer to the sequential image.", DEFAULT_TOLERANCE, ge=0)
+    tolerance: Annotated[Any, BeforeValidator(_tolerance)] = _field(
+        "auto, or a number such as 0.003: smaller is closer to the sequential image.", "auto"
+    )
     depth: Whole | None = _field("Run the paper's Algorithm 2 to this depth.", ge=1, le=10_000)
     num_slices: Whole | None = _field("Time slices of the picard schedulers.", ge=1, le=100)
     max_batch_size: Whole | None = _field("The most rows in one network call.", ge=1)

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 from PIL import Image
 
+from ..files import write_atomically
 from .images import MAX_IMAGE_BYTES
 from .notes import note
 from .settings import Settings
@@ -28,6 +29,12 @@ def read_settings(path: Path) -> Settings:
     values = _from_png(path) if is_png else _from_yaml(path)
     _check_version(values.pop("version", VERSION), path)
     return anchored(Settings.parse(values, str(path)), path.parent)
+
+
+def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:
+    values = {"version": VERSION} | settings.model_dump(exclude_defaults=True)
+    text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    write_atomically(path, text.encode(), replace=overwrite)
 
 
 def anchored(settings: Settings, folder: Path) -> Settings:

@@ -2,9 +2,9 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
-DEFAULT_TOLERANCE = 0.03
+Tolerance = float | Literal["auto"]
 
 
 def require_count(name: str, value: Any, alternative: str = "") -> None:
@@ -12,9 +12,9 @@ def require_count(name: str, value: Any, alternative: str = "") -> None:
         raise ValueError(f"{name} must be a whole number from 1 up{alternative}, not {value!r}.")
 
 
-def require_number(name: str, value: Any, *, zero: bool = False) -> None:
+def require_number(name: str, value: Any, *, zero: bool = False, alternative: str = "") -> None:
     """Refuse all but finite numbers above zero, or from zero up."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_real and math.isfinite(value) and (value > 0 or (zero and value == 0))):
         bound = "from 0 up" if zero else "above 0"
-        raise ValueError(f"{name} must be a finite number {bound}, not {value!r}.")
+        raise ValueError(f"{name} must be a finite number {bound}{alternative}, not {value!r}.")

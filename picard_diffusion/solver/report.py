@@ -17,6 +17,7 @@ class Report:
         ranks: Processes that shared the rounds.
         messages: Messages that the main rank sent and received for the rounds.
         wavefront: For each round of a pipeline, the steps that it evaluated.
+        psnr: With `compare=True`, the worst image's PSNR against the stock one, in dB.
     """
 
     steps: int
@@ -26,6 +27,7 @@ class Report:
     ranks: int = 1
     messages: int = 0
     wavefront: tuple[range, ...] = field(default=(), repr=False)
+    psnr: float | None = None
 
     @classmethod
     def _of(cls, wavefront: Sequence[range], **counts: int) -> Self:

@@ -1,17 +1,11 @@
-"""The adaptive wavefront: which steps a round holds, and when an evaluation is good enough."""
-
-import math
+"""The adaptive wavefront: a round's evaluations, and predictions at known noise levels."""
 
 import torch
 from torch import Tensor
 
+from .acceptance import Acceptance
 from .levels import Level
 from .predictor import Predictor
-
-_FIRST_WIDTH = 6  # Before any evaluation, guesses are poor.
-_LEAD = 6  # A round is at most this many times as wide as the recent advance of a round.
-_RECENT = 3
-_STRICTEST, _LOOSEST = 0.2, 6.0
 
 
 class Wavefront:
@@ -21,27 +15,12 @@ class Wavefront:
     the input's (a learned variance) are ignored.
     """
 
-    def __init__(
-        self, levels: list[Level], window: int, tolerance: float, resolution: float
-    ) -> None:
-        self._levels, self._window = levels, window
-        self._limits = [tolerance * _leeway(level) for level in levels]
+    def __init__(self, levels: list[Level], resolution: float) -> None:
+        self._levels, self._resolution = levels, resolution
         self._predictor = Predictor(levels, resolution)
-        self._starts: list[int] = []
         self._steps = range(0)
         self._inputs = self._clean = torch.empty(0)
         self._held: Tensor | None = None
-
-    def next_steps(self, step: int) -> range:
-        """The steps for a round that begins at `step`. It narrows while most are thrown away."""
-        self._starts = [*self._starts[-_RECENT:], step]
-        if len(self._starts) == 1:
-            width = _FIRST_WIDTH
-        elif len(self._starts) > _RECENT:
-            width = math.ceil(_LEAD * (step - self._starts[0]) / _RECENT)
-        else:
-            width = self._window
-        return range(step, min(step + min(width, self._window), len(self._levels)))
 
     def record(self, steps: range, inputs: Tensor, outputs: Tensor) -> None:
         """Take in a round. Inputs and outputs are stacked over `steps`."""
@@ -62,20 +41,19 @@ class Wavefront:
         self._steps = range(0)
         self._predictor.forget()
 
-    def accept(self, step: int, x: Tensor) -> Tensor | None:
-        """What to add to the output evaluated for `step` to make it the output at `x`.
+    def excess(self, step: int, x: Tensor, acceptance: Acceptance) -> Tensor:
+        """By how much `x` is too far from the input that was evaluated for `step`."""
+        flat = x.flatten(1)
+        move = flat - self._inputs[step - self._steps.start, :, 0]
+        return acceptance.excess(move, flat, self._resolution, self._levels[step])
 
-        None if, for any image, `x` is too far from the evaluated input.
-        """
-        index, level = step - self._steps.start, self._levels[step]
+    def correction(self, step: int, x: Tensor) -> Tensor:
+        """What to add to the output evaluated for `step` to make it the output at `x`."""
+        index = step - self._steps.start
         move = x.reshape(len(x), 1, -1) - self._inputs[index]
-        distances = torch.linalg.vector_norm(move, dim=(1, 2)).tolist()
-        limit = self._limits[step] * math.sqrt(move.shape[-1])
-        if not all(distance <= limit for distance in distances):  # A NaN fails.
-            return None
         change = self._predictor.change(step, move)
         self._held = self._clean[index] + change
-        return level.output(move, change).view(x.shape)
+        return self._levels[step].output(move, change).view(x.shape)
 
     def predict(self, step: int, x: Tensor) -> Tensor:
         """A guess of the output. Call it for consecutive steps: a new one holds the last x0."""
@@ -87,11 +65,6 @@ class Wavefront:
         elif self._held is None:
             self._held = self._predictor.gains[step] * flat
         return self._levels[step].output(flat, self._held).view(x.shape)
-
-
-def _leeway(level: Level) -> float:
-    """Errors at high noise decide what is drawn; at low noise they no longer grow."""
-    return min(max(math.sqrt(level.signal / level.noise), _STRICTEST), _LOOSEST)
 
 
 def _flat(stack: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """The model under test, measurement from outside, and tables."""
 
 import functools
+import multiprocessing
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,18 +16,20 @@ from picard_diffusion.recipes.models import load_pipeline
 from picard_diffusion.recipes.settings import Settings
 
 from .mixture import CLASSES, Mixture
+from .panel import GARMENTS, PANEL
 
 GUIDANCES = (3, 7.5)
-PROMPTS = ["a red sneaker", "a blue dress", "a green bag", "an orange boot", "a purple pullover"]
-TARGET_PSNR = 40.0
+TARGET_PSNR = 45.0
 
 
 class Model:
-    """A Stable Diffusion 1.x or 2.x pipeline, or the mixture. Tuning used seeds from 1000 up."""
+    """A Stable Diffusion 1.x or 2.x pipeline, of the panel or not, or the mixture."""
 
     def __init__(self, name: str | None, mixture_size: int = 8):
         self.is_mixture = name == "mixture"
-        self.pipe = load_pipeline(Settings(model=None if self.is_mixture else name), False)
+        member = PANEL.get("bundled" if name in (None, "mixture") else name)
+        self._prompts, self._extra = (member.prompts, member.extra) if member else (GARMENTS, {})
+        self.pipe = member.load() if member else load_pipeline(Settings(model=name), False)
         if type(self.pipe) is not diffusers.StableDiffusionPipeline:
             raise SystemExit("The peers exist for Stable Diffusion 1.x and 2.x only.")
         self.pipe.set_progress_bar_config(disable=True)
@@ -57,9 +61,9 @@ class Model:
             prompted = prompted.to(self.pipe.device)
             plain = -torch.ones_like(prompted)
         else:
-            prompts = [PROMPTS[seed % len(PROMPTS)] for seed in seeds]
+            prompts = [self._prompts[seed % len(self._prompts)] for seed in seeds]
             prompted, plain = self.pipe.encode_prompt(prompts, self.pipe.device, 1, True)
-        return {
+        return self._extra | {
             "prompt_embeds": prompted,
             "negative_prompt_embeds": plain,
             "num_inference_steps": steps,
@@ -84,6 +88,15 @@ class Model:
 
 
 load = functools.cache(Model)
+
+
+def in_processes(work, tasks: list, jobs: int) -> list:
+    """`work` on each task, in `jobs` processes of one thread. For what is not timed."""
+    if jobs == 1:
+        return list(map(work, tasks))
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(jobs, context, torch.set_num_threads, [1]) as pool:
+        return list(pool.map(work, tasks))
 
 
 def now() -> float:

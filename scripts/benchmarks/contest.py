@@ -2,17 +2,23 @@
 
 import functools
 import json
-import multiprocessing
 import statistics
 import sys
 import warnings
 import zlib
-from concurrent.futures import ProcessPoolExecutor
 
-import torch
 from matplotlib.figure import Figure
 
-from .common import GUIDANCES, TARGET_PSNR, interleaved, load, median_seconds, print_table, spread
+from .common import (
+    GUIDANCES,
+    TARGET_PSNR,
+    in_processes,
+    interleaved,
+    load,
+    median_seconds,
+    print_table,
+    spread,
+)
 from .sweep import DEPTH, OURS, PARADIGMS, REWRITTEN, Point, Task, matched, sampler, sweep
 
 WINDOWS = {
@@ -28,12 +34,7 @@ def main(args) -> None:
     tasks = [Task(*setting, guidance) for setting in WINDOWS for guidance in GUIDANCES]
     tasks = tasks[:2] if args.quick else tasks
     work = functools.partial(sweep_all, args)
-    if args.jobs == 1:
-        curves = dict(zip(tasks, map(work, tasks), strict=True))
-    else:
-        context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(args.jobs, context, torch.set_num_threads, [1]) as pool:
-            curves = dict(zip(tasks, pool.map(work, tasks), strict=True))
+    curves = dict(zip(tasks, in_processes(work, tasks, args.jobs), strict=True))
     print_rounds(curves)
     plot(curves, args.output / "error-against-rounds.png")
     print_times(load(args.model), curves, args.quick)

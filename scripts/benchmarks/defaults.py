@@ -1,32 +1,95 @@
-"""What the default tolerance gives, and a picture of one run's wavefront."""
+"""What the default tolerance gives on the panel, and a picture of one run's wavefront."""
 
+import itertools
 import statistics
+import warnings
+from typing import NamedTuple
 
-import torch
 from matplotlib.figure import Figure
 
 from picard_diffusion import parallelize
 
-from .common import GUIDANCES, load, print_table
-from .sweep import Task, references
+from .common import GUIDANCES, in_processes, print_table
+from .panel import PANEL, psnr
 
-SETTINGS = [("DDIM", 50, 16), ("DDPM", 100, 32), ("Picard", 100, 32)]
+STEPS = (20, 50)
+WINDOWS = (2, 4, 8, 16, 32)
+
+
+class Setting(NamedTuple):
+    model: str
+    scheduler: str
+    steps: int
+    guidance: float
+    seeds: range
+    windows: tuple[int, ...] = WINDOWS
+
+
+class Run(NamedTuple):
+    setting: Setting
+    window: int
+    psnr: float
+    rounds: int
+    warned: bool
 
 
 def main(args) -> None:
-    model, seeds, rows = load(args.model), range(2 if args.quick else 32), []
-    for scheduler, steps, window in SETTINGS:
-        for guidance in GUIDANCES:
-            expected = references(model, Task(scheduler, steps, guidance), seeds)
-            fast = parallelize(model.stock(scheduler), window=window)
-            outputs = [fast(**model.arguments([seed], steps, guidance)) for seed in seeds]
-            psnr = model.psnr(torch.cat([output.images for output in outputs]), expected)
-            rounds = [output.report.rounds for output in outputs]
-            quality = f"{statistics.mean(psnr):.1f} ({min(psnr):.1f})"
-            counts = f"{statistics.mean(rounds):.1f} ({max(rounds)})"
-            rows.append([f"{scheduler} {steps}", window, guidance, quality, counts])
-    print_table(["steps", "window", "guidance", "PSNR, mean (worst)", "rounds, mean (most)"], rows)
-    plot(outputs[0].report, args.output / "wavefront.png")
+    models = [args.model] if args.model else list(PANEL)
+    settings = [setting for model in models for setting in settings_of(model, args.quick)]
+    runs = list(itertools.chain(*in_processes(survey, settings, args.jobs)))
+    print_fidelity(runs)
+    print_rounds(runs)
+    bundled = PANEL["bundled"]
+    output = parallelize(bundled.load(), window=8)(**bundled.arguments([0], 50, 7.5))
+    plot(output.report, args.output / "wavefront.png")
+
+
+def settings_of(model: str, quick: bool) -> list[Setting]:
+    """Each setting has seeds of its own. The model's own scheduler gets the most."""
+    schedulers, settings, first = PANEL[model].schedulers, [], 0
+    for scheduler, steps, guidance in itertools.product(schedulers, STEPS, GUIDANCES):
+        counts = (2, 1) if "128" in model else (5, 2)
+        count = 1 if quick else counts[scheduler != schedulers[0]]
+        settings.append(Setting(model, scheduler, steps, guidance, range(first, first + count)))
+        first += count
+    return settings[:4] if quick else settings
+
+
+def survey(setting: Setting, wrap=parallelize) -> list[Run]:
+    member, runs = PANEL[setting.model], []
+    stock = member.stock(setting.scheduler)
+    references = stock(**member.arguments(setting.seeds, setting.steps, setting.guidance)).images
+    for window, (k, seed) in itertools.product(setting.windows, enumerate(setting.seeds)):
+        arguments = member.arguments([seed], setting.steps, setting.guidance)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            output = wrap(stock, window=window)(**arguments)
+        [score] = psnr(output.images, references[k : k + 1])
+        warned = any(warning.category is RuntimeWarning for warning in caught)
+        runs.append(Run(setting, window, score, output.report.rounds, warned))
+    return runs
+
+
+def print_fidelity(runs: list[Run]) -> None:
+    rows = []
+    for names, group in itertools.groupby(runs, lambda run: run.setting[:2]):
+        group = list(group)
+        scores, silent = [run.psnr for run in group], [run.psnr for run in group if not run.warned]
+        figures = statistics.mean(scores), min(scores), min(silent, default=float("nan"))
+        rows.append([*names, len(group), *(f"{x:.0f}" for x in figures), len(group) - len(silent)])
+    header = ["runs", "mean dB", "worst", "worst with no warning", "warnings"]
+    print_table(["model", "scheduler", *header], rows)
+
+
+def print_rounds(runs: list[Run]) -> None:
+    """With each model's own scheduler."""
+    own = [run for run in runs if run.setting.scheduler == PANEL[run.setting.model].schedulers[0]]
+    rows = []
+    for setting, group in itertools.groupby(own, lambda run: run.setting):
+        by_window = itertools.groupby(group, lambda run: run.window)
+        means = [statistics.mean(run.rounds for run in same) for _, same in by_window]
+        rows.append([setting.model, *setting[2:4], *(f"{mean:.1f}" for mean in means)])
+    print_table(["model", "steps", "guidance", *(f"window {w}" for w in WINDOWS)], rows)
 
 
 def plot(report, path) -> None:

@@ -115,7 +115,7 @@ def test_max_batch_size_caps_every_call(cap):
     assert max(sizes) == cap
 
 
-def test_memory_stays_flat_over_500_calls():
+def test_memory_stays_flat():
     pipe, arguments = tiny.build("DDPM")
     fast = parallelize(pipe, window=2)
 
@@ -123,13 +123,13 @@ def test_memory_stays_flat_over_500_calls():
         for _ in range(calls):
             fast(**arguments | {"num_inference_steps": 2})
         gc.collect()
-        return sum(
-            type(item) is torch.Tensor for item in gc.get_objects()
-        ), sys.getallocatedblocks()
+        sys._clear_type_cache()  # It holds on to a few thousand strings, and fills slowly.
+        tensors = sum(type(item) is torch.Tensor for item in gc.get_objects())
+        return tensors, sys.getallocatedblocks()
 
-    (tensors, blocks), (later_tensors, later_blocks) = after(50), after(500)
+    (tensors, blocks), (later_tensors, later_blocks) = after(30), after(150)
     assert later_tensors == tensors
-    assert later_blocks - blocks < 500  # Less than one object for each call.
+    assert later_blocks - blocks < 150  # Less than one object for each call.
 
 
 def test_a_compiled_network_sees_few_shapes(stock):

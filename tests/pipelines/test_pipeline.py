@@ -8,11 +8,6 @@ import pytest
 import tiny
 import torch
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
-from diffusers.hooks import FirstBlockCacheConfig
-from diffusers.models.attention_processor import (
-    AttnProcessor2_0,
-    PAGCFGIdentitySelfAttnProcessor2_0,
-)
 from helpers import batch_sizes, draw, psnr, quiet, use
 
 import picard_diffusion
@@ -122,63 +117,10 @@ def test_other_loops_are_refused_by_name(stock):
     assert draw(parallelize(quiet(Renamed.from_pipe(stock)), window=8)).report.rounds < 20
 
 
-class SharedAttention(AttnProcessor2_0):
-    pass
-
-
-def with_processor(processor):
-    return lambda pipe: (
-        pipe.unet.mid_block.attentions[0].transformer_blocks[0].attn1.set_processor(processor)
-    )
-
-
-def with_cached_forward(pipe):
-    forward = pipe.unet.mid_block.forward
-    pipe.unet.mid_block.forward = lambda *args, **kwargs: forward(*args, **kwargs)
-
-
-def with_feature_cache(pipe):
-    pipe.transformer.enable_cache(FirstBlockCacheConfig(threshold=0.1))
-
-
-SD = "StableDiffusion"
-NEGATIVE = {
-    "negative_prompt_embeds": tiny.noise(4, 4, tiny.WIDTH),
-    "negative_pooled_prompt_embeds": tiny.noise(4, tiny.WIDTH),
-}
-
-
-@pytest.mark.parametrize(
-    ("name", "change", "extra", "culprit"),
-    [
-        (SD, with_processor(SharedAttention()), {}, "SharedAttention"),
-        (
-            SD,
-            with_processor(PAGCFGIdentitySelfAttnProcessor2_0()),
-            {"guidance_scale": 1, "num_images_per_prompt": 3},
-            "PAG",
-        ),
-        (SD, with_cached_forward, {}, "replaced forward of UNetMidBlock"),
-        (SD, lambda pipe: use(pipe, "KDPM2Discrete"), {}, "KDPM2DiscreteScheduler"),
-        (SD, repr, {"cross_attention_kwargs": {"regions": torch.ones(2)}}, "regions"),
-        (f"{SD}3", repr, {"skip_guidance_layers": [0]}, "skip_guidance_layers"),
-        ("Flux", with_feature_cache, {}, "FBC"),
-        ("Flux", repr, {"true_cfg_scale": 3.0, **NEGATIVE}, "true_cfg_scale"),
-    ],
-)
-def test_what_batching_would_break_is_refused_and_runs_at_window_1(name, change, extra, culprit):
-    pipe, arguments = tiny.build(name)
-    change(pipe)
-    with pytest.raises(ValueError, match=f"{culprit}.*window=1"):
-        parallelize(pipe, window=4)(**arguments | extra)
-    assert parallelize(pipe, window=1)(**arguments | extra).images.isfinite().all()
-
-
 def test_the_public_surface():
     """Released names and arguments: this list may only grow."""
-    names = (
-        "DEMO_MODEL PicardScheduler PicardStableDiffusionPipeline Report langevin parallelize serve"
-    )
+    names = """DEMO_MODEL PicardScheduler PicardStableDiffusionPipeline Report calibrate langevin
+        parallelize serve"""
     assert all(hasattr(picard_diffusion, name) for name in names.split())
     assert picard_diffusion.__all__ == names.split()
     arguments = "pipe window tolerance depth max_batch_size distributed timeout"

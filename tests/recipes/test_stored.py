@@ -1,11 +1,15 @@
 """What users have stored. These samples must keep opening whole, so never edit one: add another."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
+from click.testing import CliRunner
 from PIL import Image, PngImagePlugin
 
 from picard_diffusion import PicardScheduler
+from picard_diffusion.cli import main
 from picard_diffusion.recipes.stored import read_settings
 
 SETTINGS_1 = json.loads("""{
@@ -43,3 +47,11 @@ def test_scheduler_config(tmp_path):
     (tmp_path / "scheduler_config.json").write_text(json.dumps(stored))
     config = PicardScheduler.from_pretrained(tmp_path).config
     assert {name: config[name] for name in SCHEDULER} == SCHEDULER
+
+
+def test_a_png_of_the_first_release_gives_its_picture(tmp_path):
+    old, new = Path(__file__).parent / "samples/release-0.1.png", tmp_path / "new.png"
+    arguments = ["generate", "--config", str(old), "--device", "cpu", "-o", str(new)]
+    assert CliRunner().invoke(main, arguments).exit_code == 0
+    pixels = [np.asarray(Image.open(path), dtype=int) for path in (old, new)]
+    assert np.abs(pixels[0] - pixels[1]).max() <= 1  # Another CPU may round otherwise.

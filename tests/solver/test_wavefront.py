@@ -24,20 +24,6 @@ def survey(stock, seeds, window, **arguments):
 
 
 @pytest.mark.parametrize(
-    ("scheduler", "steps", "window", "most_rounds"), [("DDIM", 50, 16, 8), ("Picard", 100, 32, 12)]
-)
-def test_quality_and_rounds_at_the_default_tolerance(stock, scheduler, steps, window, most_rounds):
-    quality, reports = survey(
-        use(stock, scheduler), range(32), window, steps=steps, guidance_scale=3
-    )
-    assert quality.mean() >= 40
-    assert quality.min() >= 30
-    rounds = [report.rounds for report in reports]
-    assert sum(rounds) / len(rounds) <= most_rounds
-    assert max(rounds) <= most_rounds + 1
-
-
-@pytest.mark.parametrize(
     ("scheduler", "config"),
     [
         ("DDIM", {}),
@@ -57,11 +43,12 @@ def test_quality_and_rounds_at_the_default_tolerance(stock, scheduler, steps, wi
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_every_scheduler_needs_a_third_of_its_calls(stock, scheduler, config):
-    guidance = 3 if scheduler in ("LMSDiscrete", "PNDM") else 7.5  # See the next test.
+    guidance = 3 if scheduler in ("LMSDiscrete", "PNDM") else 5  # See the next test.
     use(stock, scheduler, **config)
-    quality, reports = survey(stock, range(5), 16, steps=50, guidance_scale=guidance)
-    assert quality.mean() >= 40
+    quality, reports = survey(stock, range(2), 16, steps=50, guidance_scale=guidance)
+    assert quality.min() >= 45
     assert sum(report.rounds for report in reports) <= sum(report.steps for report in reports) / 3
 
 

@@ -81,6 +81,10 @@ class SplitRunner:
             outputs.append(reply)
         return torch.cat(outputs)
 
+    def idle(self) -> None:
+        for link in self._links:
+            link.send(Share(None, None), self._timeout)
+
     def _send(self, link: Link, job: Job, share: Batch) -> None:
         """An empty share is sent too: it tells the worker that the main rank is alive."""
         is_new = len(share) and self._sent.get(link.peer) is not job

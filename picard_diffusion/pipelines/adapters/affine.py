@@ -10,7 +10,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from ...scheduler import PicardScheduler
-from .schedulers import fork, fork_generator
+from .schedulers import fork_generator
 
 Weights = tuple[float, float, float | None]
 
@@ -31,7 +31,7 @@ class AffineSteps:
     """
 
     def __init__(self, scheduler: Any, timesteps: Tensor, arguments: dict[str, Any]) -> None:
-        self._scheduler, self._timesteps = fork(scheduler), timesteps
+        self._scheduler, self._timesteps = scheduler, timesteps
         self._arguments = {name: value for name, value in arguments.items() if name != "generator"}
         self._weights = _table(
             repr((type(scheduler), sorted(scheduler.config.items()), self._arguments)),

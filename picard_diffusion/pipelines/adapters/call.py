@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from types import FrameType, SimpleNamespace
 from typing import Any
@@ -32,7 +33,7 @@ class Call:
     loop: Loop
     shape: torch.Size
 
-    @property
+    @cached_property
     def x(self) -> Tensor:
         """The latents in the sample, once for each image."""
         return widen(self.sample[: self.shape[0], : self.shape[1]])
@@ -59,7 +60,7 @@ class Recorder:
         """Residuals depend on the latents, so they are computed inside the round."""
         del kwargs["return_dict"]
         self._control = {"sample": sample, **kwargs}
-        return [], sample.new_empty(0)
+        return [], sample.new_empty(1, 0)  # In guess mode the loop gives it a second row.
 
     def denoiser(
         self,

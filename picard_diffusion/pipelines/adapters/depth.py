@@ -17,6 +17,13 @@ from .schedulers import fork_generator
 _CONVERGED = 0.05  # The RMS by which the last iteration may still move a point.
 
 
+def changed_midway() -> ValueError:
+    return ValueError(
+        "A callback changed the conditioning or the network, but a fixed depth evaluates every "
+        "step before the first callback. Omit depth."
+    )
+
+
 class FixedDepth:
     """Runs the whole diagonal at the first step, then answers with the scores of its last pass.
 
@@ -32,24 +39,21 @@ class FixedDepth:
         self._run(first, family, rounds)
         self.window = max(map(len, rounds.history))
 
-    def answer(self, call: Call, changed: bool) -> Tensor:
+    def answer(self, call: Call, step: int, changed: bool) -> Tensor:
         if changed:
-            raise ValueError(
-                "A callback changed the conditioning or the network, but a fixed depth evaluates "
-                "every step before the first callback. Omit depth."
-            )
-        evaluated_at, output = self._evaluations.pop(call.step)
+            raise changed_midway()
+        evaluated_at, output = self._evaluations.pop(step)
         change = call.x - evaluated_at
-        output = call.corrected(output, self._levels[call.step].slope_at_fixed_score * change)
+        output = call.corrected(output, self._levels[step].slope_at_fixed_score * change)
         if not output.isfinite().all():
-            error = not_finite(call.step, len(self._levels))
+            error = not_finite(step, len(self._levels))
             raise FloatingPointError(f"{error} Or depth={self._depth} diverged: raise or omit it.")
         gap = change.flatten(1).square().mean(1).max().sqrt().item()
         if gap > _CONVERGED and not self._warned:
             self._warned = True
             warnings.warn(
                 f"depth={self._depth} did not converge: the last iteration still moved step "
-                f"{call.step} by {gap:.2g}. Such a result is garbage, not a rougher image. Raise "
+                f"{step} by {gap:.2g}. Such a result is garbage, not a rougher image. Raise "
                 "depth, or omit it for the adaptive wavefront.",
                 RuntimeWarning,
                 stacklevel=2,

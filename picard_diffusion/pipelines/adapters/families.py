@@ -8,6 +8,7 @@ from diffusers.pipelines.stable_diffusion.pipeline_stable_diffusion import resca
 from torch import Tensor
 
 from .loop import Loop
+from .schedulers import SCHEDULERS, is_supported
 
 
 class Family:
@@ -15,8 +16,12 @@ class Family:
 
     denoiser = "unet"
     latents = "latents"
-    #: Call arguments that batching cannot serve, with the value that switches each off.
-    refused: tuple[tuple[str, Any], ...] = ()
+
+    def obstacle(self, scheduler: Any, arguments: dict[str, Any]) -> str | None:
+        """What, in a call, this adapter cannot rehearse."""
+        if is_supported(scheduler):
+            return None
+        return f"{type(scheduler).__name__} (use one of {', '.join(SCHEDULERS)})"
 
     def timesteps(self, loop: Loop) -> Tensor:
         """The scheduler's timesteps that this loop runs."""
@@ -75,12 +80,27 @@ class FixedGuidance(Family):
 
 class SD3(Family):
     denoiser = "transformer"
-    refused = (("skip_guidance_layers", None),)
+
+    def obstacle(self, scheduler: Any, arguments: dict[str, Any]) -> str | None:
+        if (
+            arguments.get("skip_guidance_layers") is not None
+            and arguments.get("guidance_scale", 7) > 1
+        ):
+            return "skip_guidance_layers"
+        return super().obstacle(scheduler, arguments)
 
 
 class Flux(Family):
     denoiser = "transformer"
-    refused = (("true_cfg_scale", 1.0),)
+
+    def obstacle(self, scheduler: Any, arguments: dict[str, Any]) -> str | None:
+        given = {name for name, value in arguments.items() if value is not None}
+        embeddings = {"negative_prompt_embeds", "negative_pooled_prompt_embeds"}
+        if arguments.get("true_cfg_scale", 1) > 1 and (
+            "negative_prompt" in given or embeddings <= given
+        ):
+            return "true_cfg_scale with a negative prompt"
+        return super().obstacle(scheduler, arguments)
 
     def network_timesteps(self, timesteps: Tensor, dtype: torch.dtype) -> Tensor:
         return timesteps.to(dtype) / 1000

@@ -18,9 +18,9 @@ Stepper = Callable[[int, Tensor, Tensor], Tensor]
 class Rehearsal:
     """Steps copies of the loop's scheduler and generator, so that the real ones stay stock."""
 
-    def __init__(self, family: Family, loop: Loop) -> None:
-        scheduler, latents = loop.pipe.scheduler, loop[family.latents]
-        self._family = family
+    def __init__(self, family: Family, loop: Loop, autocast: torch.dtype | None) -> None:
+        scheduler, latents = fork(loop.pipe.scheduler), loop[family.latents]
+        self._family, self._autocast = family, autocast
         self._timesteps = family.timesteps(loop).cpu()
         self._draws = takes_generator(scheduler)
         config = getattr(loop.pipe, family.denoiser).config
@@ -37,6 +37,8 @@ class Rehearsal:
 
         The loop stands at the first of them, whose input is `x`.
         """
+        if len(steps) == 1:
+            return x[None]
         advance, inputs = self._stepper(loop, steps.start), [x]
         for step in steps[:-1]:
             inputs.append(x := advance(step, x, predict(step, x)))
@@ -55,7 +57,7 @@ class Rehearsal:
         def advance(step: int, _: Tensor, output: Tensor) -> Tensor:
             nonlocal latents
             now, then = self._timesteps[step : step + 2]
-            output = output.to(latents.dtype)
+            output = output.to(self._autocast or latents.dtype)
             if self._learns_variance and output.shape == latents.shape:
                 output = torch.cat([output, torch.zeros_like(output)], dim=1)
             latents = scheduler.step(output, now, latents, **arguments, return_dict=False)[0]

@@ -1,23 +1,29 @@
 """One call of a pipeline: the handlers that stand in for its networks, and its report."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from types import FrameType
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ...execution.batch import Runner
+from ...execution.batch import Runner, autocast_to
 from ...execution.options import Options
+from ...execution.probe import require_stateless
 from ...execution.watch import NetworkWatch
 from ...solver.faults import not_finite
+from ...solver.lookahead import LookAhead
 from ...solver.report import Report
 from .call import Call, Recorder
 from .conditions import Conditions
-from .depth import FixedDepth
+from .depth import FixedDepth, changed_midway
+from .drafts import AdaptedDrafts
 from .families import Family
-from .lookahead import LookAhead
 from .loop import Loop
 from .network import Network
+from .rehearsal import Rehearsal
 from .rounds import Rounds
 from .schedulers import is_supported, noise_levels
 from .tuning import automatic_window
@@ -28,9 +34,11 @@ class ParallelRequest:
 
     def __init__(self, family: Family, network: Network, runner: Runner, options: Options) -> None:
         self._family, self._network, self._runner, self._options = family, network, runner, options
+        self._conditions: Conditions | None = None
         self._sampler: LookAhead | FixedDepth | None = None
         self._watch: NetworkWatch | None = None
         self._history: list[range] = []
+        self._shape = torch.Size()
         self._steps = 0
 
     def handlers(self) -> dict[str, Callable[..., Any]]:
@@ -38,7 +46,9 @@ class ParallelRequest:
         control = {} if self._network.controlnet is None else {"controlnet": recorder.controlnet}
         return {self._family.denoiser: recorder.denoiser, **control}
 
-    def report(self) -> Report:
+    def finish(self) -> Report:
+        if isinstance(self._sampler, LookAhead):
+            self._sampler.finish()
         return Report._of(
             self._history,
             steps=self._steps,
@@ -48,33 +58,52 @@ class ParallelRequest:
         )
 
     def _answer(self, call: Call) -> Tensor:
-        self._sampler = self._sampler or self._start(call)
         self._steps += 1
-        rounds = len(self._history)
-        output = self._sampler.answer(call, self._conditions.follow(call) | self._was_edited())
-        if self._watch is not None and len(self._history) > rounds:
-            self._watch.changed()  # Offloading moves weights; that was no callback's doing.
+        if self._conditions is None or call.shape != self._shape:  # A callback can resize them.
+            self._conditions, self._shape = Conditions(call, self._family), call.shape
+            self._sampler = None
+        changed, rounds = self._conditions.follow(call) | self._was_edited(), len(self._history)
+        if self._conditions.irregularity is not None:
+            output = self._as_called(call, self._conditions.irregularity)
+        else:
+            self._sampler = self._sampler or self._start(call, self._conditions)
+            if isinstance(self._sampler, LookAhead) and not self._conditions.repeats(call.step):
+                self._sampler.see(call.x)
+            with autocast_to(None, call.sample.device):  # It is meant for the network, not for us.
+                output = self._sampler.answer(call, call.step, changed)
+        if call.loop.has_callback and len(self._history) > rounds:
+            self._watch = NetworkWatch(self._network.models)  # Offloading has moved weights.
         return output
 
-    def _start(self, first: Call) -> LookAhead | FixedDepth:
-        family, network, options = self._family, self._network, self._options
+    def _as_called(self, call: Call, irregularity: str) -> Tensor:
+        """The network takes or refuses such a call exactly as in the stock pipeline."""
+        output = self._network.as_called(call)
+        self._history.append(range(call.step, call.step + 1))
+        self._runner.idle()
+        warnings.warn(f"Sampling sequentially: {irregularity}.", RuntimeWarning, stacklevel=2)
+        return output
+
+    def _start(self, first: Call, conditions: Conditions) -> LookAhead | FixedDepth:
+        family, network, runner, options = self._family, self._network, self._runner, self._options
         levels = noise_levels(first.loop.pipe.scheduler, family.timesteps(first.loop))
-        self._conditions = Conditions(first, family)
-        rounds = Rounds(
-            family, self._conditions, self._runner, options.max_batch_size, network.is_compiled
+        require_stateless(
+            network.models, lambda k: network.as_called(replace(first, sample=k * first.sample))
         )
-        self._history = rounds.history
-        sampler: LookAhead | FixedDepth
+        rounds = Rounds(
+            family, conditions, runner, options.max_batch_size, network.is_compiled, self._history
+        )
         if options.depth is not None:
-            sampler = FixedDepth(first, family, rounds, levels, options.depth)
-        else:
-            window = options.window
-            if window == "auto":
-                ranks = self._runner.ranks
-                window = automatic_window(first, network, rounds, len(levels), ranks, options)
-            sampler = LookAhead(first, family, rounds, levels, window, options.tolerance)
-        self._watch = NetworkWatch(network.models) if first.loop.has_callback else None
-        return sampler
+            if first.step:
+                raise changed_midway()
+            with autocast_to(None, first.sample.device):
+                return FixedDepth(first, family, rounds, levels, options.depth)
+        window = options.window
+        if window == "auto":
+            window = automatic_window(first, network, rounds, len(levels), runner.ranks, options)
+        rounds.widest = window
+        rehearsal = Rehearsal(family, first.loop, conditions.autocast)
+        drafts = AdaptedDrafts(rehearsal, rounds, levels, conditions.autocast or conditions.dtype)
+        return LookAhead(drafts, window, options.tolerance)
 
     def _was_edited(self) -> bool:
         """Whether a callback has changed the network itself."""
@@ -91,14 +120,14 @@ class ParallelRequest:
 class SequentialRequest:
     """The stock calls, untouched, but counted and checked for NaN."""
 
-    def __init__(self, family: Family, network: Network) -> None:
-        self._family, self._network = family, network
+    def __init__(self, family: Family, network: Network, runner: Runner) -> None:
+        self._family, self._network, self._runner = family, network, runner
         self._steps = 0
 
     def handlers(self) -> dict[str, Callable[..., Any]]:
         return {self._family.denoiser: self._call}
 
-    def report(self) -> Report:
+    def finish(self) -> Report:
         wavefront = [range(step, step + 1) for step in range(self._steps)]
         return Report._of(wavefront, steps=self._steps, window=1)
 
@@ -111,4 +140,5 @@ class SequentialRequest:
         if not output[0].isfinite().all():
             raise not_finite(self._steps, len(timesteps))
         self._steps += 1
+        self._runner.idle()
         return output

@@ -27,9 +27,10 @@ class Rounds:
         runner: Runner,
         max_batch_size: int | None,
         pad: bool,
+        history: list[range],
     ) -> None:
         self.widest = 2**20
-        self.history: list[range] = []
+        self.history = history
         self._family, self._conditions, self._runner = family, conditions, runner
         self._max_batch_size, self.pad = max_batch_size, pad
         self._job: Job | None = None
@@ -59,5 +60,5 @@ class Rounds:
         share = math.ceil(self.widest * rows / self._runner.ranks)
         max_rows, job = min(self._max_batch_size or share, share), self._job
         if job is None or job.conditioning is not conditioning or job.max_rows != max_rows:
-            job = self._job = Job(conditioning, rows, max_rows, self.pad)
+            job = self._job = Job(conditioning, rows, max_rows, self.pad, self._conditions.autocast)
         return job

@@ -1,6 +1,5 @@
 """What the look-ahead must know of a stock scheduler: its noise levels, and how to fork it."""
 
-import copy
 import inspect
 import math
 from typing import Any
@@ -52,9 +51,16 @@ def noise_levels(scheduler: Any, timesteps: Tensor) -> list[Level]:
 
 
 def fork(scheduler: Any) -> Any:
-    """A copy that can step on without a trace in the original, and without host syncs."""
-    twin = copy.copy(scheduler)
-    vars(twin).update(map_tensors(Tensor.clone, vars(scheduler)))
+    """A copy that can step on without a trace in the original, and without host syncs.
+
+    It has the stock class and no patched methods, so that the user's code sees real steps only.
+    """
+    kinds = type(scheduler).__mro__
+    twin: Any = object.__new__(
+        next(k for k in kinds if k is PicardScheduler or k.__module__.startswith("diffusers."))
+    )
+    state = {name: value for name, value in vars(scheduler).items() if not callable(value)}
+    vars(twin).update(map_tensors(Tensor.clone, state))
     twin.timesteps = twin.timesteps.cpu()
     return twin
 

@@ -50,11 +50,11 @@ def _explain_once(setup: str) -> None:
 
 def _time_round(first: Call, rounds: Rounds, width: int) -> float:
     """The best of a few calls. The first at a new shape is slow, but a slow network gets one."""
-    inputs = first.x.expand(width, *first.x.shape)
+    steps, inputs = range(width), first.x.expand(width, *first.x.shape)
     times: list[float] = []
     while len(times) < 1 + (rounds.pad or width == 1) or (len(times) < 6 and _brief(times)):
         start = time.perf_counter()
-        rounds.run(first.loop, range(width), inputs).sum().item()  # Waits for the device.
+        rounds.run(first.loop, steps, inputs).sum().item()  # Waits for the device.
         times.append(time.perf_counter() - start)
     return min(times)
 

@@ -144,7 +144,6 @@ def test_true_outputs_rehearse_the_stock_inputs(name, build, scheduler, config, 
 
     monkeypatch.setattr(Wavefront, "record", spy_on_record)
     monkeypatch.setattr(Wavefront, "predict", lambda self, step, x: truth[step])
-    monkeypatch.setattr(Wavefront, "next_steps", lambda self, k: range(k, min(k + 4, len(truth))))
     output, _ = run(parallelize(pipe, window=4, tolerance=1e-3), arguments)
 
     assert output.report.rounds == math.ceil(len(truth) / 4)

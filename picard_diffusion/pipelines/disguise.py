@@ -1,0 +1,69 @@
+"""What makes a parallel pipeline pass for the stock one that it was made from."""
+
+import copy
+import functools
+import inspect
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import MethodType
+from typing import Any
+
+_sources: weakref.WeakKeyDictionary[Any, list[weakref.ref[Any]]] = weakref.WeakKeyDictionary()
+
+
+def with_stock_signature(
+    call: Callable[..., Any], stock: Callable[..., Any], settings: dict[str, Any]
+) -> Callable[..., Any]:
+    """`call`, with the name, docs and parameters of `stock`, and the settings as keywords."""
+
+    @functools.wraps(stock)
+    def __call__(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return call(self, *args, **kwargs)
+
+    signature = inspect.signature(stock)
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in settings.items()
+        if name not in signature.parameters
+    ]
+    parameters = sorted([*signature.parameters.values(), *added], key=lambda one: one.kind)
+    vars(__call__)["__signature__"] = signature.replace(parameters=parameters)
+    return __call__
+
+
+def attributes_for(twin: Any, pipe: Any) -> dict[str, Any]:
+    """The pipeline's attributes, with any method that was patched onto it bound to `twin`."""
+    return {
+        name: MethodType(value.__func__, twin)
+        if isinstance(value, MethodType) and value.__self__ is pipe
+        else value
+        for name, value in vars(pipe).items()
+    }
+
+
+def own_scheduler(scheduler: Any) -> Any:
+    """A copy, unless the scheduler was patched with functions that hold on to the original."""
+    if any(map(inspect.isfunction, vars(scheduler).values())):
+        return scheduler
+    try:
+        return copy.deepcopy(scheduler)
+    except (TypeError, RuntimeError):  # It holds an open file or a lock.
+        return scheduler
+
+
+def remember_source(fast: Any, pipe: Any) -> None:
+    _sources[fast] = [weakref.ref(pipe), *_sources.get(pipe, [])]
+
+
+@contextmanager
+def speaking_for_sources(fast: Any) -> Iterator[None]:
+    """Show the state of this call on the pipelines that `fast` was made from.
+
+    A cache that was enabled on one of them reads the timestep from it, and not from `fast`.
+    """
+    with ExitStack() as stack:
+        for pipe in filter(None, (source() for source in _sources.get(fast, []))):
+            stack.callback(object.__setattr__, pipe, "__dict__", vars(pipe))
+            object.__setattr__(pipe, "__dict__", vars(fast))
+        yield
