@@ -21,6 +21,7 @@ SECTIONS = {
     "auto": "window='auto' against fixed windows and against stock",
     "ranks": "two ranks against one",
     "posterior": "Langevin sampling against a plain loop",
+    "load": "the service under 1,000 requests from 16 clients",
     "projection": "the speed-up to expect on several GPUs",
 }
 

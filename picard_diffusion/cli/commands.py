@@ -2,7 +2,6 @@
 
 import math
 import secrets
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,44 +12,13 @@ from ..demo import vocabulary_hint
 from ..recipes.images import read_image, read_mask
 from ..recipes.notes import is_main_rank, note, plain
 from ..recipes.settings import Settings
-from ..recipes.stored import anchored, read_settings, require_present, write_settings
+from ..recipes.stored import write_settings
 from ..recipes.text import read_prompts
+from .flags import FILE, setting_flags, settings_of
 from .outputs import check_settings_path, plan_paths
 from .terminal import one_line_errors
 
 _MAX_IMAGES = 100_000
-_file = click.Path(path_type=Path)
-
-
-def _setting_flags(*left_out: str) -> Callable[[Any], Any]:
-    """A flag for each setting, with the two that every command shares. Values stay text."""
-
-    def decorate(command: Any) -> Any:
-        command = click.option(
-            "--allow-pickle", is_flag=True, help="Load .ckpt and .bin files, which can run code."
-        )(command)
-        for name, field in reversed(Settings.model_fields.items()):
-            if name not in ("prompt", *left_out):
-                default = "" if field.default is None else f" [default: {field.default}]"
-                flags = ["--" + name.replace("_", "-"), *["-n"] * (name == "count")]
-                command = click.option(
-                    *flags,
-                    metavar=name.split("_")[-1].upper(),
-                    help=f"{field.description}{default}",
-                )(command)
-        return click.option(
-            "--config", type=_file, help="A YAML file or one of our PNGs. Flags override it."
-        )(command)
-
-    return decorate
-
-
-def _settings(config: Path | None, flags: dict[str, Any]) -> Settings:
-    given = anchored(Settings.parse({k: v for k, v in flags.items() if v is not None}), Path())
-    stored = Settings() if config is None else read_settings(config)
-    settings = stored.changed(**given.model_dump(exclude_unset=True)).coherent()
-    require_present(settings)
-    return settings
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -61,12 +29,12 @@ def main() -> None:
 
 @main.command()
 @click.argument("prompt", required=False)
-@click.option("--prompts", "prompts_file", type=_file, help="A text file with one prompt a line.")
+@click.option("--prompts", "prompts_file", type=FILE, help="A text file with one prompt a line.")
 @click.option("-o", "--output", default=".", help="A PNG file or a folder. [default: this folder]")
 @click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 @click.option("--compare", is_flag=True, help="Also make the sequential image, and give the PSNR.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each image.")
-@_setting_flags()
+@setting_flags()
 def generate(
     prompts_file: Path | None,
     output: str,
@@ -81,7 +49,7 @@ def generate(
     with one_line_errors():
         if prompts_file and flags["prompt"] is not None:
             raise ValueError("Give a prompt or --prompts, not both.")
-        settings = _settings(config, flags)
+        settings = settings_of(config, flags)
         jobs = _jobs(settings, prompts_file, 'a prompt, such as "a red sneaker", or --prompts FILE')
         image = read_image(Path(settings.image)) if settings.image else None
         mask = read_mask(Path(settings.mask)) if settings.mask else None
@@ -122,10 +90,10 @@ def _jobs(settings: Settings, prompts_file: Path | None, wanted: str) -> list[Se
 @click.option(
     "--psnr", help="Find the loosest tolerance that keeps every image within this many dB."
 )
-@click.option("--prompts", "prompts_file", type=_file, help="For --psnr: one prompt a line.")
-@click.option("-o", "--output", type=_file, help="For --psnr: write a settings file here.")
+@click.option("--prompts", "prompts_file", type=FILE, help="For --psnr: one prompt a line.")
+@click.option("-o", "--output", type=FILE, help="For --psnr: write a settings file here.")
 @click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
-@_setting_flags("image", "mask", "strength", "tolerance", "depth")
+@setting_flags("image", "mask", "strength", "tolerance", "depth")
 def tune(
     fresh: bool,
     psnr: str | None,
@@ -138,7 +106,7 @@ def tune(
 ) -> None:
     """Time a round at each window on this hardware, or with --psnr, choose a tolerance."""
     with one_line_errors():
-        settings = _settings(config, flags).changed(image=None, mask=None, strength=None)
+        settings = settings_of(config, flags).changed(image=None, mask=None, strength=None)
         if psnr is None and (prompts_file or output):
             raise ValueError("--prompts and --output need a target, such as --psnr 40.")
         if psnr is not None:
