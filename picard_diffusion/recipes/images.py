@@ -46,6 +46,17 @@ def working_size(size: tuple[int, int], native: int, multiple: int) -> tuple[int
     return width, height
 
 
+def keep_outside(result: Image.Image, original: Image.Image, mask: Image.Image) -> Image.Image:
+    """`result` where the mask is white and `original` where it is black, at the size of `result`.
+
+    Pipelines repaint what is lighter than mid-grey, so everything darker is kept exactly. Lighter
+    greys blend, which softens the seam of a feathered mask.
+    """
+    original = original.convert(result.mode).resize(result.size, Image.Resampling.LANCZOS)
+    mask = mask.convert("L").resize(result.size, Image.Resampling.BOX)
+    return Image.composite(result, original, mask.point(lambda tone: max(0, 2 * tone - 255)))
+
+
 def psnr(one: Image.Image, other: Image.Image) -> float:
     error = np.mean((np.asarray(one, float) - np.asarray(other, float)) ** 2)
     return 10 * math.log10(255**2 / error) if error else math.inf

@@ -1,5 +1,7 @@
 """From settings to a loaded parallel pipeline, with no pickle unasked and no remote code."""
 
+import copy
+import inspect
 import logging
 import os
 import warnings
@@ -20,12 +22,29 @@ from ..pipelines.adapters.families import FAMILIES  # noqa: E402
 from ..scheduler import PicardScheduler  # noqa: E402
 from .checkpoints import check_no_custom_code, load_single_file, refuse_pickle  # noqa: E402
 from .settings import SCHEDULERS, Settings  # noqa: E402
+from .tasks import class_for_task  # noqa: E402
 
 
 def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[Any], None]) -> None:
     """Load the pipeline on every rank, and run `main` with it on the main one."""
     pipe = parallelize(load_pipeline(settings, allow_pickle))
     serve(pipe, lambda: main(pipe))
+
+
+def for_task(pipe: Any, image: bool, mask: bool) -> Any:
+    """The parallel pipeline for this input, on the weights of `pipe` and with its options."""
+    wanted = class_for_task(pipe._stock_class.__name__, pipe.config, image, mask)
+    if wanted is pipe._stock_class:
+        return pipe
+    # A constructor may edit its scheduler's config, so it gets one to throw away.
+    offered = {**pipe.config, **pipe.components, "scheduler": copy.deepcopy(pipe.scheduler)}
+    names = inspect.signature(wanted.__init__).parameters.keys() & offered.keys()
+    stock = wanted(**{name: offered[name] for name in names})
+    stock.scheduler = pipe.scheduler
+    stock.set_progress_bar_config(**getattr(pipe, "_progress_bar_config", {}))
+    sibling = parallelize(stock)
+    sibling._options = pipe._options
+    return sibling
 
 
 def load_pipeline(settings: Settings, allow_pickle: bool) -> Any:
