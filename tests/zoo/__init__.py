@@ -1,0 +1,43 @@
+"""diffusers' pipelines on tiny random networks of the real classes.
+
+    pipe, arguments = zoo.build("WanPipeline:two-transformers")
+    video = pipe(**arguments, num_inference_steps=24, generator=generator)[0]
+
+A name is a pipeline class, with a suffix for a variant. Each family's file is a table of recipes.
+"""
+
+from . import audio, flux, images, qwen, stable_diffusion, video, wan
+
+FAMILIES = (audio, flux, images, qwen, stable_diffusion, video, wan)
+RECIPES = {name: recipe for family in FAMILIES for name, recipe in family.RECIPES.items()}
+NAMES = sorted(RECIPES)
+REQUIRED = [
+    "WanPipeline",
+    "WanPipeline:two-transformers",
+    "WanPipeline:per-token-timesteps",
+    "WanImageToVideoPipeline",
+    "WanImageToVideoPipeline:two-transformers",
+    "LTXPipeline",
+    "HunyuanVideoPipeline",
+    "CogVideoXPipeline",
+    "QwenImagePipeline",
+    "QwenImageEditPipeline",
+    "ZImagePipeline",
+    "Flux2Pipeline",
+    "FluxPipeline:negative-prompt",
+    "FluxImg2ImgPipeline",
+    "FluxFillPipeline",
+    "FluxKontextPipeline",
+    "FluxControlNetPipeline",
+    "StableDiffusion3Img2ImgPipeline",
+    "StableDiffusion3Pipeline:skip-layers",
+    "SanaPipeline",
+    "PixArtSigmaPipeline",
+    "StableDiffusionInstructPix2PixPipeline",
+    "StableAudioPipeline",
+]
+
+
+def build(name):
+    """A new pipeline, and the arguments of a guided call, less the generator and step count."""
+    return RECIPES[name].build(name.partition(":")[0])
