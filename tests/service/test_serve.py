@@ -1,18 +1,18 @@
-"""scripts/serve.py over real HTTP, on loopback."""
+"""The command and scripts/serve.py as real processes: one test for each slow start-up."""
 
 import io
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import httpx
 import numpy as np
 import pytest
-from helpers import PROMPTS, ROOT, draw, free_port, rank_environments
+from helpers import PROMPTS, ROOT, draw, free_port, rank_environments, use
 from PIL import Image
+from serving import KEY, clients, distance, encoded, opened, send, until
 
 from picard_diffusion import parallelize
 
@@ -31,31 +31,77 @@ BAD_ORDERS = [
 ]
 
 
-@pytest.fixture(params=[1, 2], ids=["one-rank", "two-ranks"])
-def service(request):
+@contextmanager
+def launched(arguments, environments):
+    """The clients of a service that is ready, and its ranks."""
     port = free_port()
-    command = [sys.executable, ROOT / "scripts/serve.py", f"--port={port}", "--window=4"]
-    environments = rank_environments(2) if request.param == 2 else [None]
-    ranks = [subprocess.Popen([*command, f"--queue={QUEUE}"], env=env) for env in environments]
+    command = [sys.executable, *arguments, f"--port={port}"]
+    ranks = [subprocess.Popen(command, env=env) for env in environments]
+
+    def is_ready():
+        assert all(rank.poll() is None for rank in ranks)
+        with suppress(httpx.TransportError):
+            return service.http.get("/health").is_success
+
     try:
-        with httpx.Client(
-            base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False
-        ) as client:
-            for _ in range(600):
-                with suppress(httpx.TransportError):
-                    if ranks[0].poll() is not None or client.get("/health").is_success:
-                        break
-                time.sleep(0.2)
-            yield client, ranks
+        with clients(f"http://127.0.0.1:{port}") as service:
+            until(is_ready)
+            yield service, ranks
     finally:
         for rank in ranks:
             rank.kill()
             rank.wait()
 
 
-def test_a_day_in_the_life_of_the_service(service, stock):
-    """One test for each start-up, which is the slow part."""
-    client, ranks = service
+@pytest.fixture
+def script():
+    with launched([ROOT / "scripts/serve.py", "--window=4", f"--queue={QUEUE}"], [None]) as started:
+        yield started
+
+
+@pytest.fixture
+def two_ranks(tmp_path, capfd):
+    config = tmp_path / "settings.yaml"
+    config.write_text("scheduler: euler\nsteps: 9\nwindow: 2\nprompt: unused\nseed: 3\n")
+    arguments = ["-m", "picard_diffusion", "serve", f"--config={config}", "--window=4"]
+    environments = [env | {"PICARD_DIFFUSION_API_KEY": KEY} for env in rank_environments(2)]
+    with launched(arguments, environments) as started:
+        yield started
+
+
+def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
+    service, ranks = two_ranks
+    generate = service.api.images.with_raw_response.generate
+    assert service.http.get("/v1/models", headers={"Authorization": ""}).status_code == 401
+
+    def until_running(count):
+        until(lambda: service.metric("picard_queue_wait_seconds_count") == count)
+
+    with send(service, steps=900):
+        until_running(1)
+    service.until_pending(0)
+    assert service.metric("picard_rounds_total") == 0
+
+    edit = service.api.images.with_raw_response.edit
+    answer = edit(prompt="a bag", image=encoded(Image.new("RGBA", (32, 32))))
+    assert answer.headers["X-Picard-Ranks"] == "2"
+
+    with ThreadPoolExecutor(1) as pool:
+        last = pool.submit(generate, prompt="a red bag", n=4, extra_body={"seed": 1})
+        until_running(3)
+        for rank in ranks:
+            rank.send_signal(signal.SIGTERM)
+    fast = parallelize(use(stock, "EulerDiscrete"), window=4)
+    expected = draw(fast, "a red bag", 4, 9, output_type="pil")
+    assert distance(opened(last.result().parse().data[3]), expected.images[0]) <= 1
+    assert [last.result().headers[f"X-Picard-{name}"] for name in ("Ranks", "Window")] == ["2", "4"]
+    assert [rank.wait(timeout=60) for rank in ranks] == [0, 0]
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_day_in_the_life_of_the_script(script, stock):
+    service, ranks = script
+    client = service.http
 
     def order(k, steps=10):
         return client.post("/generate", json={"prompt": PROMPTS[k % 5], "seed": k, "steps": steps})

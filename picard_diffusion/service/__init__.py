@@ -1,0 +1,1 @@
+"""The HTTP service behind `picard-diffusion serve`. It needs the `serve` extra."""

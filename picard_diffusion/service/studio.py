@@ -1,0 +1,126 @@
+"""The served model: from a request's settings to an image."""
+
+import inspect
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from PIL import Image
+
+from ..recipes.calls import call_arguments
+from ..recipes.images import keep_outside
+from ..recipes.models import for_task
+from ..recipes.settings import Settings
+from ..solver.report import Report
+
+Checkpoint = Callable[[], None]
+
+SAMPLER_OPTIONS = {"window", "tolerance", "depth", "max_batch_size"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """What an edit starts from. The mask is white where the image is to be repainted."""
+
+    image: Image.Image
+    mask: Image.Image | None
+
+
+@dataclass(frozen=True)
+class Drawing:
+    image: Image.Image
+    seed: int
+    report: Report
+    seconds: float
+
+    @classmethod
+    def of(cls, pipe: Any, arguments: dict[str, Any], seed: int) -> Self:
+        start = time.perf_counter()
+        output = pipe(**arguments)
+        return cls(output.images[0], seed, output.report, time.perf_counter() - start)
+
+
+def report_headers(drawings: list[Drawing]) -> dict[str, str]:
+    """The costs are sums over the images, and the rest is of the first."""
+    first = drawings[0]
+    values: dict[str, Any] = {
+        name: sum(getattr(drawing.report, name) for drawing in drawings)
+        for name in ("steps", "rounds", "evaluations")
+    }
+    values |= {"window": first.report.window, "ranks": first.report.ranks, "seed": first.seed}
+    values["seconds"] = f"{sum(drawing.seconds for drawing in drawings):.3f}"
+    return {f"X-Picard-{name.title()}": str(value) for name, value in values.items()}
+
+
+class Studio:
+    """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults."""
+
+    def __init__(
+        self, pipe: Any, settings: Settings | None = None, max_pixels: float = float("inf")
+    ) -> None:
+        self.pipe, self.settings, self._max_pixels = pipe, settings or Settings(), max_pixels
+        self._editors: dict[bool, Any] = {}
+
+    @property
+    def name(self) -> str:
+        """A hub id, or the last part of a path."""
+        model = self.settings.model or "bundled"
+        return Path(model).name if Path(model).is_absolute() else model
+
+    def check_size(self, width: int, height: int) -> None:
+        if width * height > self._max_pixels:
+            raise ValueError(
+                f"{width}x{height} is past this service's limit of {self._max_pixels:,} pixels. "
+                "Ask for a smaller size."
+            )
+
+    def warm_up(self, checkpoint: Checkpoint) -> None:
+        """Make one image at the defaults, which also times the window for its shape."""
+        if "num_frames" in self._parameters:
+            raise ValueError("This model makes videos, and the service images. Use `generate`.")
+        source = None
+        if hasattr(self.pipe, "unet") and self.pipe.unet.config.in_channels == 9:  # It only edits.
+            size = (self.pipe.unet.config.sample_size * self.pipe.vae_scale_factor,) * 2
+            source = Source(Image.new("RGB", size), Image.new("L", size, 255))
+        self.draw({"prompt": "a photo", "seed": 0}, source, checkpoint)
+
+    def draw(
+        self, changes: dict[str, Any], source: Source | None, checkpoint: Checkpoint
+    ) -> Drawing:
+        checkpoint()
+        settings = self.settings.changed(**changes)
+        if "prompt" not in self._parameters:  # The API has no request without one.
+            settings = settings.changed(prompt=None)
+        if source is None:
+            return self._call(self.pipe, settings, None, None, checkpoint)
+        drawing = self._call(self._editor(source), settings, source.image, source.mask, checkpoint)
+        if source.mask is None:
+            return drawing
+        return replace(drawing, image=keep_outside(drawing.image, source.image, source.mask))
+
+    def _call(
+        self,
+        pipe: Any,
+        settings: Settings,
+        image: Image.Image | None,
+        mask: Image.Image | None,
+        checkpoint: Checkpoint,
+    ) -> Drawing:
+        arguments = call_arguments(pipe, settings, image, mask)
+        if image is not None:
+            self.check_size(*arguments["image"].size)
+        arguments |= {name: getattr(self.pipe._options, name) for name in SAMPLER_OPTIONS}
+        return Drawing.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
+
+    def _editor(self, source: Source) -> Any:
+        masked = source.mask is not None
+        if masked not in self._editors:
+            self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
+            self._editors[masked].set_progress_bar_config(disable=True)
+        return self._editors[masked]
+
+    @property
+    def _parameters(self) -> Any:
+        return inspect.signature(self.pipe._stock_class.__call__).parameters
