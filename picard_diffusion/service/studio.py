@@ -1,6 +1,7 @@
 """The served model: from a request's settings to an image."""
 
 import inspect
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -58,7 +59,7 @@ class Studio:
     """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults."""
 
     def __init__(
-        self, pipe: Any, settings: Settings | None = None, max_pixels: float = float("inf")
+        self, pipe: Any, settings: Settings | None = None, max_pixels: float = math.inf
     ) -> None:
         self.pipe, self.settings, self._max_pixels = pipe, settings or Settings(), max_pixels
         self._editors: dict[bool, Any] = {}
@@ -98,7 +99,10 @@ class Studio:
         drawing = self._call(self._editor(source), settings, source.image, source.mask, checkpoint)
         if source.mask is None:
             return drawing
-        return replace(drawing, image=keep_outside(drawing.image, source.image, source.mask))
+        painted, size = drawing.image, source.image.size
+        if "size" not in changes and math.prod(size) <= self._max_pixels:
+            painted = painted.resize(size, Image.Resampling.LANCZOS)  # What is kept stays exact.
+        return replace(drawing, image=keep_outside(painted, source.image, source.mask))
 
     def _call(
         self,
@@ -118,7 +122,6 @@ class Studio:
         masked = source.mask is not None
         if masked not in self._editors:
             self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
-            self._editors[masked].set_progress_bar_config(disable=True)
         return self._editors[masked]
 
     @property

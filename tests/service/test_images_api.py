@@ -147,9 +147,15 @@ def test_an_edit_repaints_what_is_transparent_and_nothing_else(service, stock, g
     assert distance(Image.composite(PHOTO, image, mask), PHOTO) == 0
 
 
-def test_an_edit_has_the_size_that_was_asked_for(service):
-    answer = service.api.images.edit(prompt="a bag", image=encoded(with_hole(PHOTO)), size="48x48")
-    assert opened(answer.data[0]).size == (48, 48)
+def test_a_masked_edit_has_the_size_asked_for_or_else_its_own(service):
+    photo = PHOTO.resize((61, 45))
+    files = {"image": encoded(photo), "mask": encoded(with_hole(photo))}
+    asked = opened(service.api.images.edit(prompt="a bag", size="48x48", **files).data[0])
+    own = opened(service.api.images.edit(prompt="a bag", **files).data[0])
+    assert asked.size == (48, 48)
+    assert distance(own, photo) > 0
+    own.paste(photo.crop(HOLE), HOLE)
+    assert distance(own, photo) == 0
 
 
 @pytest.mark.parametrize("upload", ["webp", "turned by exif", "16 bits"])
