@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from PIL import Image
 
-from ..recipes.calls import call_arguments
+from ..recipes.calls import call_arguments, with_defaults
 from ..recipes.images import keep_outside
 from ..recipes.models import for_task
 from ..recipes.settings import Settings
@@ -112,7 +112,7 @@ class Studio:
         mask: Image.Image | None,
         checkpoint: Checkpoint,
     ) -> Drawing:
-        arguments = call_arguments(pipe, settings, image, mask)
+        arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
         if image is not None:
             self.check_size(*arguments["image"].size)
         arguments |= {name: getattr(self.pipe._options, name) for name in SAMPLER_OPTIONS}
@@ -121,7 +121,10 @@ class Studio:
     def _editor(self, source: Source) -> Any:
         masked = source.mask is not None
         if masked not in self._editors:
-            self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
+            try:
+                self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
+            except TypeError as error:  # `parallelize` refuses the pipeline that would do it.
+                raise ValueError(f"This model cannot make that edit. {error}") from None
         return self._editors[masked]
 
     @property

@@ -203,6 +203,11 @@ def test_a_bad_field_is_named(service, name, value, words):
     assert words in caught.value.body["message"]
 
 
+def test_too_few_steps_for_the_default_strength(service):
+    with pytest.raises(openai.BadRequestError, match="below one step"):
+        service.api.images.edit(prompt="a bag", image=encoded(PHOTO), extra_body={"steps": 1})
+
+
 def test_bad_bodies_and_routes_get_the_error_object(service):
     post = service.http.post
     for body in (

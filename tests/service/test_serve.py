@@ -87,13 +87,13 @@ def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
     assert answer.headers["X-Picard-Ranks"] == "2"
 
     with ThreadPoolExecutor(1) as pool:
-        last = pool.submit(generate, prompt="a red bag", n=4, extra_body={"seed": 1})
+        last = pool.submit(generate, prompt="a red bag", n=3, extra_body={"seed": 2})
         until_running(3)
         for rank in ranks:
             rank.send_signal(signal.SIGTERM)
     fast = parallelize(use(stock, "EulerDiscrete"), window=4)
     expected = draw(fast, "a red bag", 4, 9, output_type="pil")
-    assert distance(opened(last.result().parse().data[3]), expected.images[0]) <= 1
+    assert distance(opened(last.result().parse().data[2]), expected.images[0]) <= 1
     assert [last.result().headers[f"X-Picard-{name}"] for name in ("Ranks", "Window")] == ["2", "4"]
     assert [rank.wait(timeout=60) for rank in ranks] == [0, 0]
     assert "Traceback" not in capfd.readouterr().err
@@ -114,7 +114,7 @@ def test_a_day_in_the_life_of_the_script(script, stock):
 
     with ThreadPoolExecutor(12) as pool:
         answers = list(pool.map(order, range(QUEUE + 1)))
-        flood = {answer.status_code for answer in pool.map(order, range(12), [100] * 12)}
+        flood = {answer.status_code for answer in pool.map(order, range(12), [30] * 12)}
     for k, answer in enumerate(answers):
         expected = draw(parallelize(stock, window=4), PROMPTS[k], k, 10, output_type="pil")
         image = np.asarray(Image.open(io.BytesIO(answer.content)), int)
