@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import langevin
     from .demo import DEMO_MODEL
     from .pipelines import PicardStableDiffusionPipeline, calibrate, parallelize, serve
+    from .replay.speculation import speculate
     from .scheduler import PicardScheduler
     from .solver.report import Report
 
@@ -23,6 +24,7 @@ __all__ = [
     "langevin",
     "parallelize",
     "serve",
+    "speculate",
 ]
 
 _HOMES = {
@@ -34,6 +36,7 @@ _HOMES = {
     "calibrate": ".pipelines",
     "parallelize": ".pipelines",
     "serve": ".pipelines",
+    "speculate": ".replay.speculation",
 }
 
 

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
+
+#: One value for each row of a round.
+Column = Tensor | list[Any]
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,7 @@ class Job:
     """What all the rounds of a request share.
 
     Attributes:
-        conditioning: The network's arguments for one step.
+        conditioning: The network's arguments for one step, or None if each row brings its own.
         step_rows: Rows in one step: images, times two with guidance.
         max_rows: The most rows for one network call.
         pad: Round calls up to a few sizes, for a compiled network.
@@ -30,39 +34,32 @@ class Job:
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive rows of a round. Row r of the round takes row `r % step_rows` of the job.
+    """Consecutive rows of a round, from `first_row` on."""
 
-    Attributes:
-        extras: A small value for each row, for arguments that change by step.
-        first_row: Where these rows begin in the round.
-    """
-
-    samples: Tensor
-    timesteps: Tensor
-    extras: list[Any]
+    columns: tuple[Any, ...]
     first_row: int = 0
 
     def __len__(self) -> int:
-        return len(self.samples)
+        return len(self.columns[0])
 
     def rows(self, start: int, stop: int) -> Self:
-        part = slice(start, stop)
-        return type(self)(
-            self.samples[part], self.timesteps[part], self.extras[part], self.first_row + start
-        )
+        if start == 0 and stop >= len(self):
+            return self
+        return type(self)(tuple(c[start:stop] for c in self.columns), self.first_row + start)
 
     def padded(self, size: int) -> Self:
         """The batch with its last row repeated up to `size` rows."""
-        index = torch.arange(size, device=self.samples.device).clamp_(max=len(self) - 1)
-        return replace(
-            self,
-            samples=self.samples[index],
-            timesteps=self.timesteps[index],
-            extras=self.extras + self.extras[-1:] * (size - len(self)),
-        )
+        columns = (joined([c, *[c[-1:]] * (size - len(self))]) for c in self.columns)
+        return replace(self, columns=tuple(columns))
 
 
-Evaluate = Callable[[Job, Batch], Tensor]
+def joined(parts: list[Any]) -> Column:
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else [*chain(*parts)]
+
+
+Evaluate = Callable[[Job, Batch], Column]
 
 
 class Runner(Protocol):
@@ -71,7 +68,7 @@ class Runner(Protocol):
     ranks: int
     messages: int
 
-    def __call__(self, job: Job, batch: Batch) -> Tensor: ...
+    def __call__(self, job: Job, batch: Batch) -> Any: ...
 
     def idle(self) -> None:
         """Tell the workers that the main rank is busy without them, so that they keep waiting."""
@@ -86,7 +83,7 @@ class Interruptible:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._runner, name)
 
-    def __call__(self, job: Job, batch: Batch) -> Tensor:
+    def __call__(self, job: Job, batch: Batch) -> Any:
         self._checkpoint()
         return self._runner(job, batch)
 

@@ -5,9 +5,9 @@ import math
 
 import torch
 from accelerate.utils.memory import clear_device_cache, should_reduce_batch_size
-from torch import Tensor
 
-from .batch import Batch, Evaluate, Job, autocast_to
+from .batch import Batch, Column, Evaluate, Job, joined
+from .trees import map_tensors
 
 logger = logging.getLogger("picard_diffusion")
 
@@ -22,7 +22,7 @@ class ChunkedRunner:
         self._evaluate = evaluate
         self._rows_that_fit = 2**31
 
-    def __call__(self, job: Job, batch: Batch) -> Tensor:
+    def __call__(self, job: Job, batch: Batch) -> Column:
         outputs, done = [], 0
         while done < len(batch):
             limit = min(job.max_rows, self._rows_that_fit)
@@ -35,20 +35,19 @@ class ChunkedRunner:
                 clear_device_cache(garbage_collection=True)
                 continue
             # A copy, since a CUDA graph writes its next output over this one.
-            outputs.append(output[: len(chunk)].clone() if job.pad else output)
+            outputs.append(map_tensors(torch.clone, output[: len(chunk)]) if job.pad else output)
             done += len(chunk)
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+        return joined(outputs)
 
     def idle(self) -> None:
         """There is no worker to tell."""
 
-    def _attempt(self, job: Job, chunk: Batch) -> Tensor | None:
+    def _attempt(self, job: Job, chunk: Batch) -> Column | None:
         """The output, or None if a smaller chunk is worth a try. Frees the failed call's frames."""
         try:
             if job.pad:
                 torch.compiler.cudagraph_mark_step_begin()
-            with autocast_to(job.autocast, chunk.samples.device):
-                return self._evaluate(job, chunk)
+            return self._evaluate(job, chunk)
         except RuntimeError as error:
             too_big = isinstance(error, torch.OutOfMemoryError) or should_reduce_batch_size(error)
             if too_big and len(chunk) > job.step_rows:

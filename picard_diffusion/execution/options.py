@@ -34,6 +34,10 @@ class Options:
         if not isinstance(self.distributed, bool):
             raise ValueError(f"distributed must be True or False, not {self.distributed!r}.")
 
+    def is_plain(self, ranks: int) -> bool:
+        """Whether they ask for the loop's own calls, untouched."""
+        return self.window == 1 and ranks == 1 and self.depth is self.max_batch_size is None
+
     def overridden(self, arguments: dict[str, Any]) -> Self:
         """These options with the ones that a call names, which are removed from `arguments`."""
         names = [field.name for field in fields(self) if field.name in arguments]

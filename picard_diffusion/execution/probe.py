@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .guards import processor_of
 from .streams import undrawn
 from .trees import same
 from .watch import NetworkWatch, parts_of
@@ -16,14 +17,21 @@ _LIBRARIES = {"accelerate", "bitsandbytes", "diffusers", "peft", "torch", "torch
 _findings: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-def require_stateless(models: list[Any], evaluate: Callable[[float], Any]) -> None:
-    """Raise unless the models are known, or give a call the same answer before and after another.
+class StatefulError(ValueError):
+    """The network failed its test."""
+
+
+def require_stateless(
+    models: list[Any], evaluate: Callable[[float], Any], trust: bool = True
+) -> None:
+    """Raise unless the models give a call the same answer before and after another.
 
     `evaluate(factor)` runs one call with its latents scaled. The call that is repeated follows a
-    near one and then a far one, since a cache answers from the last call if that was near.
+    near one and then a far one, since a cache answers from the last call if that was near. With
+    `trust`, the code of libraries that we know goes untested.
     """
     doubts = _doubts(models)
-    if not doubts or doubts in findings(models[0]):
+    if (trust and not doubts) or "stateless" in (findings := Findings(models)):
         return
     watch = NetworkWatch(models)
     with undrawn():
@@ -34,21 +42,39 @@ def require_stateless(models: list[Any], evaluate: Callable[[float], Any]) -> No
         repeats = same(first, evaluate(1.01), agree)
     if remembers or not repeats:
         watch.restore()
+        culprit = doubts[0][0] if doubts else type(models[0]).__name__
         fault = "keeps tensors from its last call" if remembers else "answers one call in two ways"
-        raise ValueError(
-            f"Parallel sampling does not support {doubts[0][0]}: the network {fault}, so steps "
+        raise StatefulError(
+            f"Parallel sampling does not support {culprit}: the network {fault}, so steps "
             "cannot be evaluated out of turn. Switch off its cache or its dropout (call .eval()), "
             "or sample sequentially with window=1 (and distributed=False on several ranks)."
         )
-    findings(models[0])[doubts] = True
+    findings["stateless"] = True
 
 
-def findings(model: Any) -> dict[Any, Any]:
-    """What tests have shown of this model, kept for as long as it lives."""
-    try:
-        return _findings.setdefault(getattr(model, "__self__", model), {})
-    except TypeError:  # It has no hash, or takes no weak reference.
-        return {}
+class Findings:
+    """What tests have shown of these models, for as long as their code and switches stay."""
+
+    def __init__(self, models: list[Any]) -> None:
+        switches = tuple(
+            (type(processor_of(part)), *(v for v in vars(part).values() if type(v) in (bool, str)))
+            for part in parts_of(models)
+        )
+        key = hash((_doubts(models), switches, *map(id, models[1:])))
+        try:
+            of_model = _findings.setdefault(getattr(models[0], "__self__", models[0]), {})
+        except TypeError:  # It has no hash, or takes no weak reference.
+            of_model = {}
+        self._known: dict[Any, bool] = of_model.setdefault(key, {})
+
+    def __contains__(self, test: Any) -> bool:
+        return test in self._known
+
+    def __getitem__(self, test: Any) -> bool:
+        return self._known[test]
+
+    def __setitem__(self, test: Any, passed: bool) -> None:
+        self._known[test] = passed
 
 
 def is_known(models: list[Any]) -> bool:

@@ -27,9 +27,7 @@ class NetworkWatch:
         """Put the attributes back. False if a weight was written to, which cannot be undone."""
         if not self.changed():
             return True
-        for live, saved in zip(self._live, self._saved, strict=True):
-            live.clear()
-            (live.extend if type(live) is list else live.update)(saved)
+        refill(self._live, self._saved)
         return self._versions() == self._saved_versions
 
     def take(self) -> None:
@@ -48,6 +46,17 @@ class NetworkWatch:
 
     def _versions(self) -> list[int]:
         return [weight._version for weight in self._weights]
+
+
+def refill(containers: list[Any], contents: list[Any]) -> None:
+    """Put back what each dict or list held."""
+    for live, saved in zip(containers, contents, strict=True):
+        if type(live) is list:
+            live[:] = saved
+        else:
+            for key in live.keys() - saved.keys():
+                del live[key]
+            live.update(saved)
 
 
 def parts_of(models: list[Any]) -> Iterator[Any]:

@@ -28,11 +28,14 @@ def expected_speedup(cost: Callable[[int], float], steps: int, window: int) -> f
     return sequential / (expected_rounds(steps, window) * (cost(window) + window * _SOLVER_SECONDS))
 
 
-def choose_window(cost: Callable[[int], float], steps: int, unit: int = 1) -> int:
-    """Widen while that helps. No width is timed after the first that does not."""
-    best = 1
-    for window in candidates(steps, unit)[1:]:
-        if expected_speedup(cost, steps, window) <= expected_speedup(cost, steps, best):
+def choose_window(
+    cost: Callable[[int], float], steps: int, unit: int = 1, widest: int = _WIDEST
+) -> int:
+    """Widen until two widths in a row have not helped. No wider one is timed."""
+    best, misses = 1, 0
+    for window in candidates(min(steps, widest), unit)[1:]:
+        if expected_speedup(cost, steps, window) > expected_speedup(cost, steps, best):
+            best, misses = window, 0
+        elif (misses := misses + 1) == 2:
             break
-        best = window
     return best if expected_speedup(cost, steps, best) >= _WORTHWHILE else 1

@@ -1,42 +1,44 @@
 """One call of a parallel pipeline, from its arguments to the stock output with a report."""
 
 import inspect
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..execution.batch import Interruptible, Runner
+from ..execution.guards import obstacle_in, refuse, row_mixer_in
 from ..execution.options import Options
 from ..execution.probe import is_known
 from ..execution.streams import Streams, undrawn
-from ..execution.trees import generators_in
+from ..execution.trees import copied, generators_in
 from ..solver.report import Report
 from . import ranks
-from .adapters.families import family_of
-from .adapters.network import Network, network_of
+from .adapters.depth import check_depth
 from .adapters.request import ParallelRequest, SequentialRequest
+from .adapters.standin import standing_in
 from .disguise import speaking_for_sources
 from .fidelity import worst_psnr
-from .guards import check_depth, obstacle_in, refuse
-from .locks import exclusive
-from .standin import standing_in
+from .locks import one_call
+from .parts import Parts
+from .twins.request import ReplayedCall
 
 
 def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
     """The stock call. It also takes the settings of `parallelize`, and adds `out.report`."""
-    signature = inspect.signature(pipe._stock_class.__call__)
+    signature = inspect.signature(pipe._stock_class.__call__.__get__(pipe))
     ours = {name: v for name, v in kwargs.items() if name not in signature.parameters}
     compare = ours.pop("compare", False)
     options = pipe._options.overridden(ours)
     kwargs = {name: v for name, v in kwargs.items() if name in signature.parameters or name in ours}
-    arguments = dict(list(signature.bind(pipe, *args, **kwargs).arguments.items())[1:])
-    check_depth(pipe.scheduler, options)
+    bound = signature.bind(*args, **kwargs)
+    check_depth(pipe, pipe._stock_class, options)
+    arguments = dict(zip(signature.parameters, args, strict=False)) | kwargs
     _check_compare(compare, arguments)
-    with exclusive(pipe):
-        call = _Invocation(pipe, network_of(pipe), options, args, kwargs, arguments)
+    with one_call(pipe):
+        call = _Invocation(pipe, Parts(pipe, pipe._stock_class), options, bound, arguments)
         lead = call.compared if compare else call.sampled
-        output, report = ranks.run(pipe, call.network, options, arguments, lead)
-    if not isinstance(output, tuple):
+        output, report = ranks.run(pipe, call.parts, options, arguments, lead)
+    with suppress(AttributeError):  # A tuple has no room for it.
         output.report = report
     return output
 
@@ -50,25 +52,29 @@ def _check_compare(compare: Any, arguments: dict[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class _Invocation:
-    """The main rank's part in a call. `arguments` holds `args` and `kwargs`, all by name."""
+    """The main rank's part in a call. `arguments` holds those of `bound`, all by name."""
 
     pipe: Any
-    network: Network
+    parts: Parts
     options: Options
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    bound: inspect.BoundArguments
     arguments: dict[str, Any]
 
     def sampled(self, runner: Runner) -> tuple[Any, Report]:
-        options, family = self.options, family_of(self.pipe._stock_class)
+        options, parts = self.options, self.parts
         if options._checkpoint is not None:
             runner = Interruptible(runner, options._checkpoint)
-        is_plain = options.depth is None and options.max_batch_size is None and runner.ranks == 1
-        if options.window == 1 and is_plain:
+        if options.is_plain(runner.ranks):
             return self._sequential(runner)
-        refuse(family.obstacle(self.pipe.scheduler, self.arguments))
-        refuse(obstacle_in(self.network.models))
-        return self._run(ParallelRequest(family, self.network, runner, options))
+        refuse(obstacle_in(parts.models))
+        if parts.family is None or parts.adapted is None:
+            return self._replayed(runner, options)
+        refuse(row_mixer_in(parts.models))
+        if obstacle := parts.family.obstacle(self.pipe.scheduler, self.arguments):
+            if options.depth is not None:
+                raise ValueError(f"depth does not support {obstacle}. Omit depth.")
+            return self._replayed(runner, options)
+        return self._adapted(ParallelRequest(parts.family, parts.adapted, runner, options))
 
     def compared(self, runner: Runner) -> tuple[Any, Report]:
         generators = generators_in(self.arguments)
@@ -80,15 +86,24 @@ class _Invocation:
         return output, replace(report, psnr=worst_psnr(output, reference))
 
     def _sequential(self, runner: Runner) -> tuple[Any, Report]:
-        models = self.network.models
+        family, network, models = self.parts.family, self.parts.adapted, self.parts.models
         is_patched = obstacle_in(models) or not is_known(models)
         with speaking_for_sources(self.pipe) if is_patched else nullcontext():
-            family = family_of(self.pipe._stock_class)
-            return self._run(SequentialRequest(family, self.network, runner))
+            if family and network and not family.obstacle(self.pipe.scheduler, self.arguments):
+                return self._adapted(SequentialRequest(family, network, runner))
+            return self._replayed(runner, None)
 
-    def _run(self, request: ParallelRequest | SequentialRequest) -> tuple[Any, Report]:
-        loop = self.pipe._stock_class.__call__
-        # Some stock loops write into the dicts that they are given.
-        kwargs = {name: dict(v) if type(v) is dict else v for name, v in self.kwargs.items()}
+    def _adapted(self, request: ParallelRequest | SequentialRequest) -> tuple[Any, Report]:
+        loop, bound = self.pipe._stock_class.__call__, self._own_arguments()
         with standing_in(self.pipe, request.handlers(), loop):
-            return loop(self.pipe, *self.args, **kwargs), request.finish()
+            return loop(self.pipe, *bound.args, **bound.kwargs), request.finish()
+
+    def _replayed(self, runner: Runner, options: Options | None) -> tuple[Any, Report]:
+        return ReplayedCall(self.pipe, self.parts, self._own_arguments(), runner, options).run()
+
+    def _own_arguments(self) -> inspect.BoundArguments:
+        """Some stock loops write into the dicts that they are given."""
+        arguments = {
+            k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()
+        }
+        return inspect.BoundArguments(self.bound.signature, arguments)

@@ -10,9 +10,22 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .standin import real
+from ..execution.standin import real
 
 _locks: dict[int, Any] = {}
+_calling: set[int] = set()
+
+
+@contextmanager
+def one_call(pipe: Any) -> Iterator[None]:
+    with exclusive(pipe):
+        if id(pipe) in _calling:
+            raise RuntimeError("A pipeline cannot be called from its own callback or call.")
+        _calling.add(id(pipe))
+        try:
+            yield
+        finally:
+            _calling.discard(id(pipe))
 
 
 @contextmanager

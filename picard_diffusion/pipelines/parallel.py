@@ -10,12 +10,13 @@ from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
 from ..execution.options import Options
 from ..solver.checks import Tolerance
-from .adapters.families import family_of
+from .adapters.depth import check_depth
+from .adapters.standin import restore_modules
 from .disguise import attributes_for, own_scheduler, remember_source, with_stock_signature
-from .guards import check_depth
 from .invocation import invoke
 from .locks import exclusive
-from .standin import restore_modules
+from .parts import Parts
+from .twins.state import is_stepper
 
 _KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
 
@@ -52,7 +53,8 @@ class ParallelPipeline(DiffusionPipeline):
     @classmethod
     def from_pipe(cls, pipeline: Any, **kwargs: Any) -> Self:
         """As in diffusers, but with its own scheduler, and no cast unless a dtype is given."""
-        kwargs.setdefault("scheduler", own_scheduler(pipeline.scheduler))
+        if hasattr(pipeline, "scheduler"):
+            kwargs.setdefault("scheduler", own_scheduler(pipeline.scheduler))
         if kwargs.get("dtype") or kwargs.get("torch_dtype"):
             fast = super().from_pipe(pipeline, **kwargs)
         else:
@@ -91,7 +93,7 @@ def parallelize(
     which runs the stock sampler too and puts the PSNR in `out.report.psnr`.
 
     Args:
-        pipe: A stock diffusers pipeline.
+        pipe: Any diffusers pipeline that has a denoising network.
         window: The most steps in one round. 1 is the stock sampler, bit for bit; "auto" chooses
             from the measured cost of a batch.
         tolerance: How far a step's input may be from the one that was evaluated. Smaller is
@@ -104,12 +106,18 @@ def parallelize(
         timeout: Seconds to wait for another rank before raising.
     """
     options = Options(window, tolerance, depth, max_batch_size, distributed, timeout)
+    if not isinstance(pipe, DiffusionPipeline):
+        raise TypeError(
+            f"parallelize needs a DiffusionPipeline, not a {type(pipe).__name__}. For a sampling "
+            "loop of your own, use speculate(loop, network)."
+        )
     kind: Any = type(pipe)
     fast: Any = object.__new__(kind) if isinstance(pipe, ParallelPipeline) else _blank(kind)
-    check_depth(pipe.scheduler, options)
+    Parts(pipe, fast._stock_class)  # Refuses a pipeline that has no denoiser.
+    check_depth(pipe, fast._stock_class, options)
     with exclusive(pipe):
         vars(fast).update(attributes_for(fast, pipe), _options=options)
-        vars(fast)["scheduler"] = own_scheduler(pipe.scheduler)
+        vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
     restore_modules(fast)
     remember_source(fast, pipe)
     return fast
@@ -121,7 +129,6 @@ def _blank(stock: type) -> Any:
 
 @functools.cache
 def _parallel_class(stock: type) -> type:
-    family_of(stock)
     if stock is StableDiffusionPipeline:
         return PicardStableDiffusionPipeline
     namespace = {"_stock_class": stock, "__module__": __name__, "__doc__": stock.__doc__}

@@ -13,6 +13,7 @@ from torch import Tensor
 _REVERSAL = -0.9  # The cosine of two bends. Fresh noise at each step gives no less than -0.8.
 _NOTICED, _ALARMING = 0.002, 0.1  # The size of a bend against that of the latents.
 _TIGHTENING = 0.02
+_SAMPLED = 2**15  # Of larger latents, about this many values are enough.
 _SPAN = 5  # The points that three bends need.
 
 
@@ -29,6 +30,9 @@ class Stability:
 
     def see(self, x: Tensor) -> None:
         """Take in the latents (images, ...) at the next noise level."""
+        x = x.flatten(1)
+        if (stride := x.shape[1] // _SAMPLED) > 1:
+            x = x[:, :: stride | 1].clone()
         if self._path and self._path[-1].shape != x.shape:
             self._path = []
         self._path.append(x)
@@ -50,7 +54,7 @@ class Stability:
 
     def _widest_zigzag(self) -> float:
         if len(self._path) >= _SPAN:
-            path = torch.stack(self._path).flatten(2)
+            path = torch.stack(self._path)
             bends = path.diff(n=2, dim=0)
             sizes = bends.norm(dim=2)
             reverses = (bends[1:] * bends[:-1]).sum(2) < _REVERSAL * sizes[1:] * sizes[:-1]

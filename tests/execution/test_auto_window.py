@@ -7,9 +7,9 @@ import torch
 from helpers import batch_sizes, draw
 
 from picard_diffusion import parallelize
-from picard_diffusion.execution.costs import cache_folder
+from picard_diffusion.execution import tuning
+from picard_diffusion.execution.costs import CostCurve, cache_folder
 from picard_diffusion.execution.window import choose_window
-from picard_diffusion.pipelines.adapters import tuning
 
 
 def saturated(width):
@@ -26,7 +26,11 @@ def timed(monkeypatch):
 
     def install(curve):
         widths = []
-        monkeypatch.setattr(tuning, "_time_round", lambda _, __, w: widths.append(w) or curve(w))
+
+        def with_made_up_times(setup, _, unit):
+            return CostCurve(setup, lambda width: widths.append(width) or curve(width), unit)
+
+        monkeypatch.setattr(tuning, "CostCurve", with_made_up_times)
         return widths
 
     return install
@@ -41,7 +45,7 @@ def test_more_steps_earn_a_wider_window():
     assert 1 == choose_window(roomy, 2) < choose_window(roomy, 50) < choose_window(roomy, 1000)
 
 
-def test_the_first_measurement_stands(stock, timed):
+def test_a_request_keeps_its_window(stock, timed):
     timed(roomy)
     first = draw(parallelize(stock))
     later = timed(saturated)
@@ -57,8 +61,8 @@ def test_where_batching_does_not_pay_it_says_so_once(stock, timed, caplog):
     tuning._explain_once.cache_clear()
     with caplog.at_level(logging.WARNING, "picard_diffusion"):
         outputs = [draw(parallelize(stock)) for _ in range(2)]
-    assert widths == [1, 2]
-    assert caplog.text.count("Sampling sequentially") == 1
+    assert widths == [1, 2, 4]
+    assert caplog.text.count("one step at a time") == 1
     assert outputs[1].report.rounds == 20
     assert torch.equal(outputs[1].images, draw(stock).images)
 

@@ -1,7 +1,5 @@
-"""Messages between the main rank and one worker."""
+"""Transfers between the main rank and one worker."""
 
-import io
-import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -11,71 +9,71 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .wire import HEAD
+
+_ROOM = 2**26  # Bytes in one transfer. Pages that no message reaches cost nothing.
+
 
 class LostRankError(RuntimeError, ConnectionError):
     """A rank died or did not answer in time."""
 
 
 class Link:
-    """Sends any object as three transfers: sizes, a pickle, and the bytes of its tensors.
+    """Carries packed messages, each as one transfer that goes on while this rank computes.
 
-    The first two go over gloo, which names a lost peer and can wait without holding a GPU. The
-    tensors go over `data`: NCCL between GPUs. Each pair has its own groups, because a time-out
-    closes a whole gloo group.
+    It runs on gloo, which names a lost peer, waits without holding a GPU, and has no watchdog to
+    end the process. Each pair has its own group, because a time-out closes a whole gloo group.
     """
 
-    def __init__(self, peer: int, control: Any, data: Any, device: torch.device) -> None:
-        self.peer = peer
-        self._control, self._data, self._device = control, data, device
-        self._wire = torch.device("cpu") if data is control else device
+    def __init__(self, peer: int, group: Any) -> None:
+        self.peer, self._group = peer, group
+        with torch.inference_mode(False):
+            self._inbox = torch.empty(_ROOM, dtype=torch.uint8, device="cpu")
+        self._sending: list[Any] = []
+        self._receiving: Any = None
         self._lost: str | None = None
 
-    def send(self, message: Any, timeout: float) -> None:
-        tensors: list[Tensor] = []
+    def post(self, data: Tensor) -> None:
+        """Start sending."""
+        with self._talking():
+            self._sending += [dist.isend(d, self.peer, self._group) for d in data.split(_ROOM)]
 
-        def extract(value: Any) -> tuple[Any, ...] | None:
-            if not isinstance(value, Tensor):
-                return None
-            tensors.append(value.detach().to(self._wire).contiguous().view(-1).view(torch.uint8))
-            return len(tensors[-1]), value.dtype, tuple(value.shape), value.device.type == "cpu"
+    def listen(self) -> None:
+        """Start receiving."""
+        with self._talking():
+            self._receiving = self._receiving or dist.irecv(self._inbox, self.peer, self._group)
 
-        stream = io.BytesIO()
-        type("Pickler", (pickle.Pickler,), {"persistent_id": staticmethod(extract)})(stream).dump(
-            message
-        )
-        skeleton = torch.frombuffer(bytearray(stream.getvalue()), dtype=torch.uint8)
-        payload = torch.cat([*tensors, torch.zeros(1, dtype=torch.uint8, device=self._wire)])
-        sizes = torch.tensor([len(skeleton), len(payload)])
+    def flush(self, timeout: float) -> None:
+        """Wait until all that was posted has gone."""
         with self._talking(timeout):
-            for tensor, group in zip((sizes, skeleton, payload), self._groups, strict=True):
-                _wait(dist.isend(tensor, self.peer, group), timeout)
+            while self._sending:
+                self._sending.pop(0).wait(timedelta(seconds=timeout))
 
-    def receive(self, timeout: float) -> Any:
+    def send(self, data: Tensor, timeout: float) -> None:
+        self.post(data)
+        self.flush(timeout)
+
+    def receive(self, timeout: float) -> Tensor:
+        """The next message, whose bytes last until the link listens again."""
+        self._fill_inbox(timeout)
+        size, _ = HEAD.unpack(self._inbox[: HEAD.size].numpy().tobytes())
+        if size <= _ROOM:
+            return self._inbox[:size]
+        data = self._inbox.new_empty(size)
+        for number, part in enumerate(data.split(_ROOM)):
+            if number:
+                self._fill_inbox(timeout)
+            part.copy_(self._inbox[: len(part)])
+        return data
+
+    def _fill_inbox(self, timeout: float) -> None:
+        self.listen()
         with self._talking(timeout):
-            sizes = torch.empty(2, dtype=torch.int64)
-            _wait(dist.irecv(sizes, self.peer, self._control), timeout)
-            skeleton = torch.empty(int(sizes[0]), dtype=torch.uint8)
-            payload = torch.empty(int(sizes[1]), dtype=torch.uint8, device=self._wire)
-            for tensor, group in zip((skeleton, payload), self._groups[1:], strict=True):
-                _wait(dist.irecv(tensor, self.peer, group), timeout)
-
-        def restore(description: tuple[Any, ...]) -> Tensor:
-            nonlocal payload
-            size, dtype, shape, on_cpu = description
-            data, payload = payload[:size].clone(), payload[size:]
-            return data.view(dtype).view(shape).to("cpu" if on_cpu else self._device)
-
-        unpickler = type(
-            "Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(restore)}
-        )
-        return unpickler(io.BytesIO(skeleton.numpy().tobytes())).load()
-
-    @property
-    def _groups(self) -> tuple[Any, Any, Any]:
-        return self._control, self._control, self._data
+            work, self._receiving = self._receiving, None
+            work.wait(timedelta(seconds=timeout))
 
     @contextmanager
-    def _talking(self, timeout: float) -> Iterator[None]:
+    def _talking(self, timeout: float = 0) -> Iterator[None]:
         """A transfer that stops halfway leaves the link unusable, and it says so from then on."""
         if self._lost is not None:
             raise LostRankError(self._lost)
@@ -83,12 +81,19 @@ class Link:
         try:
             yield
         except RuntimeError as error:
-            silent = "timed out" in str(error).lower()
-            fate = f"did not answer within {timeout:g} s (see `timeout`)" if silent else "is gone"
-            self._lost = f"Rank {self.peer} {fate}. Check its log, and restart all ranks."
+            self._lost = f"{_diagnosis(error, self.peer, timeout)} Restart all ranks."
             raise LostRankError(self._lost) from error
         self._lost = None
 
 
-def _wait(work: Any, timeout: float) -> None:
-    work.wait(timedelta(seconds=timeout))
+def is_timeout(error: Exception) -> bool:
+    return any(words in str(error).lower() for words in ("timed out", "timeout"))
+
+
+def _diagnosis(error: RuntimeError, peer: int, timeout: float) -> str:
+    text = str(error).lower()
+    if any(words in text for words in ("by peer", "broken pipe", "closed", "closure")):
+        return f"Rank {peer} is gone. Its log may say why."
+    if is_timeout(error):
+        return f"Rank {peer} did not answer within {timeout:g} s (see `timeout`)."
+    return f"The link to rank {peer} failed with {type(error).__name__}: {error}"

@@ -1,20 +1,35 @@
 """Algorithm 2 inside a stock loop."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...execution.options import Options
+from ...scheduler import PicardScheduler
 from ...solver.diagonal import fixed_depth
 from ...solver.faults import not_finite
 from ...solver.grid import slices_of
 from ...solver.levels import Level
 from .call import Call
-from .families import Family
+from .families import Family, family_of
 from .rounds import Rounds
 from .schedulers import fork_generator
 
 _CONVERGED = 0.05  # The RMS by which the last iteration may still move a point.
+
+
+def check_depth(pipe: Any, stock_class: type, options: Options) -> None:
+    if options.depth is None:
+        return
+    if family_of(stock_class) is None:
+        raise ValueError(f"depth does not support {stock_class.__name__}. Omit depth.")
+    if not isinstance(pipe.scheduler, PicardScheduler):
+        raise ValueError(
+            f"depth needs the time slices of PicardScheduler, not {type(pipe.scheduler).__name__}. "
+            "Omit depth, or set pipe.scheduler = PicardScheduler.from_config(pipe.scheduler.config)"
+        )
 
 
 def changed_midway() -> ValueError:

@@ -8,7 +8,7 @@ from diffusers.pipelines.stable_diffusion.pipeline_stable_diffusion import resca
 from torch import Tensor
 
 from .loop import Loop
-from .schedulers import SCHEDULERS, is_supported
+from .schedulers import is_supported
 
 
 class Family:
@@ -18,10 +18,8 @@ class Family:
     latents = "latents"
 
     def obstacle(self, scheduler: Any, arguments: dict[str, Any]) -> str | None:
-        """What, in a call, this adapter cannot rehearse."""
-        if is_supported(scheduler):
-            return None
-        return f"{type(scheduler).__name__} (use one of {', '.join(SCHEDULERS)})"
+        """What, in a call, this adapter cannot rehearse, and leaves to replay."""
+        return None if is_supported(scheduler) else type(scheduler).__name__
 
     def timesteps(self, loop: Loop) -> Tensor:
         """The scheduler's timesteps that this loop runs."""
@@ -137,12 +135,8 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def family_of(pipeline_class: type) -> Family:
-    """The adapter for the loop that this class runs. A subclass may inherit that loop."""
+def family_of(pipeline_class: type) -> Family | None:
+    """The adapter for the loop that this class runs, if any. A subclass may inherit that loop."""
     owner = next((cls for cls in pipeline_class.__mro__ if "__call__" in vars(cls)), object)
-    if owner.__name__ in FAMILIES and owner is getattr(diffusers, owner.__name__):
-        return FAMILIES[owner.__name__]
-    raise TypeError(
-        f"{pipeline_class.__name__} is not supported: batching its steps could change the image. "
-        f"Run it as it is, or use one of {', '.join(FAMILIES)}."
-    )
+    is_stock = owner.__name__ in FAMILIES and owner is getattr(diffusers, owner.__name__)
+    return FAMILIES[owner.__name__] if is_stock else None

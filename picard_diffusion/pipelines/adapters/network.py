@@ -4,14 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from diffusers.utils.torch_utils import is_compiled_module
 from torch import Tensor, nn
 
-from ...execution.batch import Batch, Job
+from ...execution.batch import Batch, Job, autocast_to
 from ...execution.trees import map_tensors
-from ..standin import StandIn
 from .call import Call
-from .families import family_of
 
 # Arguments are told apart by name, never by shape: Flux's ids can happen to match the batch.
 _PER_ROW = {
@@ -60,13 +57,6 @@ def irregularity(call: Call) -> str | None:
     return None
 
 
-def network_of(pipe: Any) -> "Network":
-    denoiser = getattr(pipe, family_of(pipe._stock_class).denoiser)
-    if type(denoiser) is StandIn:
-        raise RuntimeError("A pipeline cannot be called from its own callback.")
-    return Network(denoiser, vars(pipe).get("controlnet"))
-
-
 class Network:
     """The real modules of a pipeline."""
 
@@ -78,19 +68,6 @@ class Network:
     @property
     def models(self) -> list[Any]:
         return [model for model in (self.denoiser, self.controlnet) if model is not None]
-
-    def modules(self) -> Iterator[Any]:
-        for model in self.models:
-            yield from model.modules()
-
-    @property
-    def is_compiled(self) -> bool:
-        return any(
-            is_compiled_module(module)
-            or module._compiled_call_impl is not None
-            or hasattr(vars(module).get("forward"), "_torchdynamo_orig_callable")
-            for module in self.modules()
-        )
 
     def as_called(self, call: Call) -> Tensor:
         """The very call that the stock loop made, with whatever the network makes of it."""
@@ -107,34 +84,35 @@ class Network:
 
     @torch.no_grad()
     def __call__(self, job: Job, batch: Batch) -> Tensor:
-        stop = batch.first_row + len(batch)
-        slots = torch.arange(batch.first_row, stop, device=batch.samples.device) % job.step_rows
+        """Row r of the round takes row `r % step_rows` of the job's conditioning."""
+        samples, timesteps, _ = batch.columns
+        slots = [(batch.first_row + row) % job.step_rows for row in range(len(batch))]
         kwargs = _select(job.conditioning["denoiser"], slots)
-        if "control" in job.conditioning and (residuals := self._control(job, batch, slots)):
-            kwargs |= dict(zip(_RESIDUALS, (residuals[:-1], residuals[-1]), strict=True))
-        samples = batch.samples
-        if (extra := job.conditioning.get("extra_channels")) is not None:
-            samples = torch.cat([samples, extra[slots]], dim=1)
-        return self.denoiser(samples, timestep=batch.timesteps, **kwargs, return_dict=False)[0]
+        with autocast_to(job.autocast, samples.device):
+            if "control" in job.conditioning and (residuals := self._control(job, batch, slots)):
+                kwargs |= dict(zip(_RESIDUALS, (residuals[:-1], residuals[-1]), strict=True))
+            if (extra := job.conditioning.get("extra_channels")) is not None:
+                samples = torch.cat([samples, _pick(extra, slots)], dim=1)
+            return self.denoiser(samples, timestep=timesteps, **kwargs, return_dict=False)[0]
 
-    def _control(self, job: Job, batch: Batch, slots: Tensor) -> list[Tensor]:
+    def _control(self, job: Job, batch: Batch, slots: list[int]) -> list[Tensor]:
         """The ControlNet's residuals, from one call for each scale that the batch holds."""
         assert self.controlnet is not None
-        control_rows = job.conditioning["control_rows"]
-        skipped = job.step_rows - control_rows  # Guess mode leaves out the unprompted half.
-        rows = [r for r in range(len(batch)) if (batch.first_row + r) % job.step_rows >= skipped]
-        scales = [batch.extras[row] for row in rows]
+        samples, timesteps, all_scales = batch.columns
+        skipped = job.step_rows - job.conditioning["control_rows"]  # Guess mode's unprompted half.
+        rows = [row for row, slot in enumerate(slots) if slot >= skipped]
+        scales = [all_scales[row] for row in rows]
         residuals: list[Tensor] = []
         for scale in (scale for k, scale in enumerate(scales) if scale not in scales[:k]):
             if self._checked is job and not (any(scale) if isinstance(scale, list) else scale):
                 continue
             self._checked = job  # At scale 0 it adds nothing, but may refuse its arguments.
             down, middle = self.controlnet(
-                batch.samples[rows],
-                batch.timesteps[rows],
+                _pick(samples, rows),
+                _pick(timesteps, rows),
                 conditioning_scale=scale,
                 return_dict=False,
-                **_select(job.conditioning["control"], slots[rows] - skipped),
+                **_select(job.conditioning["control"], [slots[row] - skipped for row in rows]),
             )
             parts = [*down, middle]
             residuals = residuals or [p.new_zeros(len(batch), *p.shape[1:]) for p in parts]
@@ -158,17 +136,19 @@ def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:
             yield from _tensors(item, name)
 
 
-def _select(arguments: dict[str, Any], slots: Tensor) -> dict[str, Any]:
+def _select(arguments: dict[str, Any], slots: list[int]) -> dict[str, Any]:
     """The arguments of one step, with a row for each slot."""
-
-    def pick(tensor: Tensor) -> Tensor:
-        return tensor.index_select(0, slots.to(tensor.device))
-
     return {
         name: value
         if name in _SHARED
         else _select(value, slots)
         if isinstance(value, dict)
-        else map_tensors(pick, value)
+        else map_tensors(lambda tensor: _pick(tensor, slots), value)
         for name, value in arguments.items()
     }
+
+
+def _pick(tensor: Tensor, rows: list[int]) -> Tensor:
+    """Without an index tensor, whose upload would wait for the device."""
+    each = tensor.unbind()
+    return torch.stack([each[row] for row in rows])

@@ -1,5 +1,6 @@
 """One call of a pipeline: the handlers that stand in for its networks, and its report."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ...execution.batch import Runner, autocast_to
+from ...execution.guards import is_compiled
 from ...execution.options import Options
 from ...execution.probe import require_stateless
+from ...execution.tuning import AutomaticWindow, best_time
 from ...execution.watch import NetworkWatch
 from ...solver.faults import not_finite
 from ...solver.lookahead import LookAhead
@@ -22,11 +25,10 @@ from .depth import FixedDepth, changed_midway
 from .drafts import AdaptedDrafts
 from .families import Family
 from .loop import Loop
-from .network import Network
+from .network import Network, conditioning_of
 from .rehearsal import Rehearsal
 from .rounds import Rounds
 from .schedulers import is_supported, noise_levels
-from .tuning import automatic_window
 
 
 class ParallelRequest:
@@ -37,6 +39,7 @@ class ParallelRequest:
         self._conditions: Conditions | None = None
         self._sampler: LookAhead | FixedDepth | None = None
         self._watch: NetworkWatch | None = None
+        self._automatic: AutomaticWindow | None = None
         self._history: list[range] = []
         self._shape = torch.Size()
         self._steps = 0
@@ -47,6 +50,8 @@ class ParallelRequest:
         return {self._family.denoiser: recorder.denoiser, **control}
 
     def finish(self) -> Report:
+        if self._automatic is not None:
+            self._automatic.review(self._history)
         if isinstance(self._sampler, LookAhead):
             self._sampler.finish()
         return Report._of(
@@ -90,7 +95,12 @@ class ParallelRequest:
             network.models, lambda k: network.as_called(replace(first, sample=k * first.sample))
         )
         rounds = Rounds(
-            family, conditions, runner, options.max_batch_size, network.is_compiled, self._history
+            family,
+            conditions,
+            runner,
+            options.max_batch_size,
+            is_compiled(network.models),
+            self._history,
         )
         if options.depth is not None:
             if first.step:
@@ -99,11 +109,23 @@ class ParallelRequest:
                 return FixedDepth(first, family, rounds, levels, options.depth)
         window = options.window
         if window == "auto":
-            window = automatic_window(first, network, rounds, len(levels), runner.ranks, options)
+            window = self._choose_window(first, rounds, len(levels))
         rounds.widest = window
         rehearsal = Rehearsal(family, first.loop, conditions.autocast)
         drafts = AdaptedDrafts(rehearsal, rounds, levels, conditions.autocast or conditions.dtype)
         return LookAhead(drafts, window, options.tolerance)
+
+    def _choose_window(self, first: Call, rounds: Rounds, steps: int) -> int:
+        def seconds(width: int) -> float:
+            inputs = first.x.expand(width, *first.x.shape)
+            return best_time(lambda: rounds.run(first.loop, range(width), inputs).sum().item())
+
+        ranks, call = self._runner.ranks, [first.sample, conditioning_of(first)]
+        unit = ranks // math.gcd(ranks, len(first.sample))
+        self._automatic = AutomaticWindow(
+            self._network.models, call, ranks, self._options, seconds, unit
+        )
+        return self._automatic.choose(steps)
 
     def _was_edited(self) -> bool:
         """Whether a callback has changed the network itself."""

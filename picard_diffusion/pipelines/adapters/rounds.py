@@ -47,12 +47,12 @@ class Rounds:
         # Joined as the stock loop joins them, so that one step keeps its memory layout.
         samples = [x for x in inputs.to(conditions.dtype) for _ in range(rows // len(x))]
         scales = [self._family.control_scale(loop, step) for step in steps]
-        batch = Batch(
+        columns = (
             torch.cat(samples),
             conditions.timesteps[steps.start : steps.stop].repeat_interleave(rows),
             [scale for scale in scales for _ in range(rows)],
         )
-        return self._runner(self._current_job(), batch)
+        return self._runner(self._current_job(), Batch(columns))
 
     def _current_job(self) -> Job:
         """The same object for as long as it holds, so that it travels to a worker once."""

@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import tiny
 import torch
@@ -13,7 +14,7 @@ from diffusers import StableDiffusionPipeline
 from helpers import batch_sizes, draw, quiet, seeded, use
 
 from picard_diffusion import DEMO_MODEL, parallelize, serve
-from picard_diffusion.execution.ranks.link import Link
+from picard_diffusion.execution.ranks.wire import Packer
 
 RANK = int(os.environ.get("RANK", 0))
 DEVICE = os.environ.get("TEST_DEVICE", "cpu")
@@ -43,13 +44,15 @@ def on_call(pipe, number, rank, action):
 
 
 def shares():
-    pipe, sent, send = bundled(), [], Link.send
-    Link.send = lambda self, message, timeout: sent.append(message) or send(self, message, timeout)
-    with batch_sizes(pipe.unet) as sizes:
+    pipe = bundled()
+    with (
+        batch_sizes(pipe.unet) as sizes,
+        mock.patch.object(dist, "isend", wraps=dist.isend) as send,
+        mock.patch.object(Packer, "_pickle", autospec=True, side_effect=Packer._pickle) as pickled,
+    ):
         output = draw(pipe, seed=RANK)
-    Link.send = send
-    jobs = sum(getattr(message, "job", None) is not None for message in sent)
-    return output.images.cpu(), output.report, sizes, jobs, len(sent), dist.is_initialized()
+    counts = pickled.call_count, send.call_count
+    return output.images.cpu(), output.report, sizes, *counts, dist.is_initialized()
 
 
 def one_step_rounds():

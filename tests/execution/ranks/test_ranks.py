@@ -57,7 +57,7 @@ def assert_all_equal(images, expected):
 
 @every_size
 def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
-    images, reports, sizes, jobs, sent, joined = zip(*world(size, "shares"), strict=True)
+    images, reports, sizes, pickles, sent, joined = zip(*world(size, "shares"), strict=True)
     alone = rank_scenarios.bundled()
     with batch_sizes(alone.unet) as rows:
         assert_all_equal(images, draw(alone).images)  # Though each rank had another seed.
@@ -66,7 +66,7 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    assert jobs[0] == size - 1  # The conditioning went to each worker once.
+    assert pickles == (size - 1 + 2, *[0] * (size - 1))  # A job each; the output and the report.
     assert reports[0].messages == sum(sent) - 2 * (size - 1)  # All but a greeting and the result.
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds
 

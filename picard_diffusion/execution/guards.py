@@ -1,0 +1,82 @@
+"""Refusing, by name, what evaluating steps out of turn would break.
+
+The look-ahead is right if the network is a function of its arguments alone. It is wrong where the
+network remembers earlier calls, and a batch of steps is wrong where rows interact.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from .watch import parts_of
+
+
+def refuse(obstacle: str | None) -> None:
+    if obstacle is not None:
+        raise ValueError(
+            f"Parallel sampling does not support {obstacle}: it could change the image. Do "
+            "without it, or sample sequentially with window=1 (and distributed=False on several "
+            "ranks)."
+        )
+
+
+def obstacle_in(models: list[Any]) -> str | None:
+    """The first thing in these networks that keeps state, or is a patch that may."""
+    return _first(lambda part: _cache(part) or _patch(part), models)
+
+
+def cache_in(models: list[Any]) -> str | None:
+    return _first(_cache, models)
+
+
+def row_mixer_in(models: list[Any]) -> str | None:
+    """What is known to treat a row by its place in the batch."""
+
+    def perturbed_attention(part: Any) -> str | None:
+        name = type(processor_of(part)).__name__
+        return f"the attention processor {name}" if name.startswith("PAG") else None
+
+    return _first(perturbed_attention, models)
+
+
+def is_compiled(models: list[Any]) -> bool:
+    return any(
+        _is_compiled_module(part)
+        or vars(part).get("_compiled_call_impl") is not None
+        or hasattr(vars(part).get("forward"), "_torchdynamo_orig_callable")
+        or "_torchdynamo_orig_callable" in vars(part)
+        for part in parts_of(models)
+    )
+
+
+def processor_of(part: Any) -> Any:
+    return vars(part).get("processor") or vars(part).get("_modules", {}).get("processor")
+
+
+def _first(find: Callable[[Any], str | None], models: list[Any]) -> str | None:
+    return next(filter(None, map(find, parts_of(models))), None)
+
+
+def _cache(part: Any) -> str | None:
+    for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items():
+        if hook._is_stateful:
+            return f"the hook {name} ({type(hook).__name__})"
+    return None
+
+
+def _patch(module: Any) -> str | None:
+    processor = processor_of(module)
+    if processor is not None and not type(processor).__module__.startswith("diffusers."):
+        return f"the attention processor {type(processor).__name__}"
+    if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
+        return "token merging (tomesd)"
+    if "forward" in vars(module) and not _is_compiled_module(module):
+        forward = inspect.unwrap(module.forward)  # Hooks, offloading and compiling wrap it.
+        own = inspect.unwrap(type(module).forward)
+        if inspect.unwrap(getattr(forward, "__func__", forward)) is not own:
+            return f"the replaced forward of {type(module).__name__}"
+    return None
+
+
+def _is_compiled_module(part: Any) -> bool:
+    return "_orig_mod" in vars(part).get("_modules", ())

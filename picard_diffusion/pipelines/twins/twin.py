@@ -1,0 +1,156 @@
+"""A copy of the pipeline that takes from the journal all that the real call has done."""
+
+import functools
+import inspect
+import logging
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
+from types import MethodType
+from typing import Any
+
+from torch import Tensor
+
+from ...execution.standin import StandIn
+from ...execution.trees import copied, map_tensors
+from ...replay.rehearsal import Stop
+from .journal import Journal
+from .roles import is_action, preparations, with_callbacks
+from .state import frozen, is_stepper, is_tool, with_stock_step
+
+_EDITS = re.compile(
+    r"_?(to|cpu|cuda|half|float|bfloat16|eval|train|requires_grad_)$"
+    r"|_?(set|enable|disable|fuse|unfuse|load|unload|reset|clear|register)_"
+)
+
+
+class PipelineTwin:
+    """Made before the real call starts, from the pipeline and the arguments as they are then.
+
+    Args:
+        handlers: What stands for each network, by the name of its attribute.
+    """
+
+    def __init__(
+        self,
+        pipe: Any,
+        bound: inspect.BoundArguments,
+        journal: Journal,
+        handlers: Mapping[str, Callable[..., Any]],
+    ) -> None:
+        self._pipe, self._journal, self._handlers = pipe, journal, handlers
+        self._state = {name: frozen(value) for name, value in vars(pipe).items()}
+        self._state["_progress_bar_config"] = {"disable": True}
+        self._signature = bound.signature
+        self._arguments = map_tensors(Tensor.clone, dict(bound.arguments))
+        self._runs_subclass_step = False
+        self._constants: dict[tuple[str, str], Any] = {}
+
+    def run(self) -> object:
+        self._twin = twin = object.__new__(type(self._pipe))
+        self._unread = {name: iter(entries) for name, entries in self._journal.entries.items()}
+        self._adopt(self._state)
+        for name in preparations(twin):
+            vars(twin)[name] = functools.partial(self._prepare, name, getattr(twin, name))
+        bound = inspect.BoundArguments(self._signature, copied(self._arguments))
+        bound = with_callbacks(bound, self._call_back)
+        try:
+            with _quiet(type(twin)):
+                return twin._stock_class.__call__(twin, *bound.args, **bound.kwargs)
+        finally:
+            vars(twin).clear()  # It refers to itself, and would wait for the collector.
+
+    def mend(self) -> bool:
+        """A subclass whose `step` does other arithmetic has to see guesses after all."""
+        steppers = [frozen(value) for value in self._state.values() if is_stepper(value)]
+        could = any("step" in vars(with_stock_step(one)) for one in steppers)
+        was, self._runs_subclass_step = self._runs_subclass_step, True
+        return could and not was
+
+    def _adopt(self, attributes: dict[str, Any]) -> None:
+        own = vars(self._twin)
+        for name, value in attributes.items():
+            if type(value) is dict and type(own.get(name)) is dict:  # The loop may hold it too.
+                own[name].clear()
+                own[name].update(copied(value))
+            else:
+                own[name] = self._own(name, value)
+
+    def _own(self, name: str, value: Any) -> Any:
+        if name in self._handlers:
+            attribute = functools.partial(self._of_network, name, value)
+            return StandIn(value, self._handlers[name], attribute, _ignore)
+        if is_tool(value):
+            attribute = functools.partial(self._of_tool, name, value)
+            return StandIn(value, functools.partial(self._repeat, name), attribute, _ignore)
+        if isinstance(value, MethodType) and value.__self__ is self._pipe:
+            return MethodType(value.__func__, self._twin)
+        if is_stepper(value) and not self._runs_subclass_step:
+            return with_stock_step(frozen(value))
+        return frozen(value)
+
+    def _of_network(self, name: str, network: Any, key: str) -> Any:
+        if key == "forward":
+            return self._handlers[name]
+        if key == "cache_context":
+            return lambda *args, **kwargs: nullcontext()
+        value = self._read(name, network, key)
+        if inspect.ismethod(value) and _EDITS.match(key):
+            return lambda *args, **kwargs: vars(self._twin)[name]
+        return value
+
+    def _of_tool(self, name: str, tool: Any, key: str) -> Any:
+        value = self._read(name, tool, key)
+        return functools.partial(self._repeat, f"{name}.{key}") if is_action(key, value) else value
+
+    def _read(self, name: str, part: Any, key: str) -> Any:
+        if key != "dtype" or name not in self._handlers:
+            return getattr(part, key)
+        if (name, key) not in self._constants:  # It takes a walk through all the modules.
+            self._constants[name, key] = getattr(part, key)
+        return self._constants[name, key]
+
+    def _repeat(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        def missing() -> None:
+            raise Stop(f"it calls `{name}` between steps")
+
+        return self._from_journal(name, missing, args, kwargs)
+
+    def _prepare(self, name: str, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if name == "maybe_free_model_hooks":
+            return None
+        return self._from_journal(name, lambda: method(*args, **kwargs), args, kwargs)
+
+    def _call_back(self, name: str, callback: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """A callback that the real loop has not reached is taken to change nothing."""
+        tensors = next((x for x in reversed((*args, *kwargs.values())) if type(x) is dict), None)
+        return self._from_journal(name, lambda: tensors, args, kwargs)
+
+    def _from_journal(self, name: str, otherwise: Callable[[], Any], *arguments: Any) -> Any:
+        if (entry := next(self._unread.get(name, iter(())), None)) is None:
+            return otherwise()
+        self._adopt(entry.attributes)
+        result = entry.repeat(arguments)
+        owner = name.partition(".")[0]
+        return vars(self._twin)[owner] if result is self._state.get(owner, self) else result
+
+
+def _ignore(name: str, value: Any) -> None:
+    """A twin's writes do not reach the real component."""
+
+
+@contextmanager
+def _quiet(kind: type) -> Iterator[None]:
+    """The real call has logged all this already."""
+    thread = threading.get_ident()
+
+    def from_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    loggers = [logging.getLogger(base.__module__) for base in kind.__mro__]
+    with ExitStack() as stack:
+        for target in (*loggers, *logging.getLogger("diffusers").handlers):
+            target.addFilter(from_another_thread)
+            stack.callback(target.removeFilter, from_another_thread)
+        yield

@@ -1,0 +1,1 @@
+"""Rehearsal by running the loop again, on recorded answers and then on guesses. Private."""
