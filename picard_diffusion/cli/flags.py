@@ -6,10 +6,17 @@ from typing import Any
 
 import click
 
-from ..recipes.settings import Settings
-from ..recipes.stored import anchored, read_settings, require_present
+from ..recipes.keys import canonical
+from ..recipes.places import anchored, require_present
+from ..recipes.settings import Run, Settings
+from ..recipes.stored import PRESETS, read_config
 
 FILE = click.Path(path_type=Path)
+
+
+def any_spelling(token: str) -> str:
+    """For click: `--num_inference_steps` is `--steps`, as it is in a settings file."""
+    return token if len(token) == 1 else canonical(token).replace("_", "-")
 
 
 def setting_flags(*left_out: str) -> Callable[[Any], Any]:
@@ -19,25 +26,53 @@ def setting_flags(*left_out: str) -> Callable[[Any], Any]:
         command = click.option(
             "--allow-pickle", is_flag=True, help="Load .ckpt and .bin files, which can run code."
         )(command)
-        for name, field in reversed(Settings.model_fields.items()):
-            if name not in ("prompt", *left_out):
-                default = "" if field.default is None else f" [default: {field.default}]"
-                flags = ["--" + name.replace("_", "-"), *["-n"] * (name == "count")]
-                command = click.option(
-                    *flags,
-                    metavar=name.split("_")[-1].upper(),
-                    help=f"{field.description}{default}",
-                )(command)
-        return click.option(
-            "--config", type=FILE, help="A YAML file or one of our PNGs. Flags override it."
-        )(command)
+        unused = ("raw_output",) if "mask" in left_out else ()
+        for name in reversed(Settings.model_fields):
+            if name not in ("prompt", *left_out, *unused):
+                command = _flag(name)(command)
+        sources = f"A YAML file, one of our PNGs or MP4s, or a preset: {', '.join(PRESETS)}."
+        return click.option("--config", type=FILE, help=f"{sources} Flags override it.")(command)
 
     return decorate
 
 
 def settings_of(config: Path | None, flags: dict[str, Any]) -> Settings:
-    given = anchored(Settings.parse({k: v for k, v in flags.items() if v is not None}), Path())
-    stored = Settings() if config is None else read_settings(config)
-    settings = stored.changed(**given.model_dump(exclude_unset=True)).coherent()
+    return run_of(config, flags)[0]
+
+
+def run_of(config: Path | None, flags: dict[str, Any]) -> tuple[Settings, Run]:
+    """The settings file, overridden by the flags that were given."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    settings, run = (Settings(), Run()) if config is None else read_config(config)
+    if "prompt" in given and "prompts" in given:
+        raise ValueError("Give a prompt or --prompts, not both.")
+    if "prompt" in given:
+        run = run.changed(prompts=None)
+    elif "prompts" not in given and run.prompts and settings.prompt is not None:
+        raise ValueError(f"{config} has a prompt and a prompts file. Keep one.")
+    run = run.changed(**{name: given.pop(name) for name in Run.model_fields if name in given})
+    settings = settings.overridden(anchored(Settings.parse(given), Path()))
+    if (settings.model or "").lower() == "bundled":
+        settings = settings.changed(model=None, base_model=None)
+    settings = settings.coherent()
     require_present(settings)
-    return settings
+    return settings, run
+
+
+def switch(name: str, help_text: str | None, parameter: str | None = None) -> Callable[[Any], Any]:
+    """A flag with an opposite, so that either can override a settings file."""
+    flag = name.replace("_", "-")
+    return click.option(f"--{flag}/--no-{flag}", parameter or name, default=None, help=help_text)
+
+
+def _flag(name: str) -> Callable[[Any], Any]:
+    field = Settings.model_fields[name]
+    if field.annotation == bool | None:
+        return switch(name, field.description)
+    default = "" if field.default is None else f" [default: {field.default}]"
+    return click.option(
+        "--" + name.replace("_", "-"),
+        *["-n"] * (name == "count"),
+        metavar=name.split("_")[-1].upper(),
+        help=f"{field.description}{default}",
+    )

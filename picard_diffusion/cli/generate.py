@@ -1,4 +1,4 @@
-"""Making one image: from settings to a pipeline call, a PNG and a line of results."""
+"""Making one image or video: from settings to a pipeline call, a file and a line of results."""
 
 import json
 import math
@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from PIL import Image
 
 from ..recipes.calls import call_arguments, with_defaults
-from ..recipes.images import psnr
+from ..recipes.images import keep_outside, psnr
 from ..recipes.notes import plain
 from ..recipes.settings import Settings
-from ..recipes.stored import metadata
 from ..solver.report import Report
-from .outputs import save, sequential_twin
+from .outputs import encode, save, sequential_twin
+
+_WARM_UP_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -60,22 +62,47 @@ class Generator:
     overwrite: bool
     compare: bool
 
+    def warm_up(self, settings: Settings) -> None:
+        """Pay what only a first call costs, so that neither side of a comparison is timed cold.
+
+        The parallel run is whole, as it meets batches of many sizes and may time the window.
+        """
+        settings = with_defaults(self.pipe, settings)
+        self._call(settings)
+        few = math.ceil(_WARM_UP_STEPS / (settings.strength or 1))
+        self._call(_sequential(settings).changed(steps=min(few, settings.steps or few)))
+
     def make(self, settings: Settings, path: Path) -> Outcome:
-        picture, outcome = self._make(settings, path)
+        frames, outcome = self._make(settings, path)
         if not self.compare:
             return outcome
-        reference, sequential = self._make(
-            settings.changed(window=1, depth=None), sequential_twin(path)
-        )
-        return replace(outcome, sequential=sequential, psnr=psnr(picture, reference))
+        reference, sequential = self._make(_sequential(settings), sequential_twin(path))
+        return replace(outcome, sequential=sequential, psnr=psnr(frames, reference))
 
-    def _make(self, settings: Settings, path: Path) -> tuple[Image.Image, Outcome]:
+    def _make(self, settings: Settings, path: Path) -> tuple[list[Image.Image], Outcome]:
         settings = with_defaults(self.pipe, settings)
-        arguments = call_arguments(self.pipe, settings, self.image, self.mask)
-        start = time.perf_counter()
-        output = self.pipe(**arguments)
-        seconds = time.perf_counter() - start
+        output, seconds = self._call(settings)
         if settings.depth is None:
             settings = settings.changed(window=output.report.window)
-        path = save(output.images[0], metadata(settings), path, self.overwrite)
-        return output.images[0], Outcome(path, settings, output.report, seconds)
+        frames = self._frames(output, settings)
+        path = save(encode(frames, settings, path), path, self.overwrite)
+        return frames, Outcome(path, settings, output.report, seconds)
+
+    def _call(self, settings: Settings) -> tuple[Any, float]:
+        arguments = call_arguments(self.pipe, settings, self.image, self.mask)
+        torch.manual_seed(settings.seed or 0)  # Some loops pass their scheduler no generator.
+        start = time.perf_counter()
+        return self.pipe(**arguments), time.perf_counter() - start
+
+    def _frames(self, output: Any, settings: Settings) -> list[Image.Image]:
+        first = output[0][0]
+        frames = first if isinstance(first, list) else [first]
+        if self.image is None or self.mask is None or settings.raw_output:
+            return frames
+        if not (settings.size or settings.width or settings.height):
+            frames = [frame.resize(self.image.size, Image.Resampling.LANCZOS) for frame in frames]
+        return [keep_outside(frame, self.image, self.mask) for frame in frames]
+
+
+def _sequential(settings: Settings) -> Settings:
+    return settings.changed(window=1, depth=None)

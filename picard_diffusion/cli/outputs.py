@@ -1,4 +1,4 @@
-"""Where images go. A name never comes from a prompt, and no file is replaced unasked."""
+"""Where images and videos go. A name never comes from a prompt, and no file is replaced unasked."""
 
 import io
 import itertools
@@ -10,22 +10,35 @@ from pathlib import Path
 from PIL import Image, PngImagePlugin
 
 from ..files import write_atomically
+from ..recipes.metadata import KEY, metadata
 from ..recipes.notes import note
-from ..recipes.stored import PNG_KEY
+from ..recipes.settings import Run, Settings
+from ..recipes.video import encode_mp4, require_av
 
 
-def plan_paths(output: str, count: int, overwrite: bool, compare: bool) -> list[Path]:
-    """A path for each image, found writable before any work. A folder gets the next free names."""
-    target = Path(output).expanduser()
-    if target.is_dir() or output.endswith(("/", os.sep)):
-        paths = list(itertools.islice(_free_names(target / "image.png"), count))
-    elif target.suffix.lower() != ".png":
-        raise ValueError(f"--output must end in .png, or in / for a folder, not {output!r}.")
+def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:
+    """A path for each output, found writable before any work. A folder gets the next free names.
+
+    `video` is None while it is not known what the model makes.
+    """
+    target = Path(run.output).expanduser()
+    suffixes = {None: (".png", ".mp4"), False: (".png",), True: (".mp4",)}[video]
+    if target.is_dir() or run.output.endswith(("/", os.sep)):
+        names = _free_names(target / ("video.mp4" if video else "image.png"))
+        paths = list(itertools.islice(names, count))
+    elif target.suffix.lower() not in suffixes:
+        reason = "" if video is None else f"This model makes {'video' if video else 'images'}: "
+        raise ValueError(
+            f"{reason}--output must end in {' or '.join(suffixes)}, or in / for a folder, not "
+            f"{run.output!r}."
+        )
     elif count == 1:
         paths = [target]
     else:
         paths = [_numbered(target, number) for number in range(1, count + 1)]
-    _check_writable(paths + [sequential_twin(path) for path in paths if compare], overwrite)
+    if paths[0].suffix.lower() == ".mp4":
+        require_av()
+    _check_writable(paths + [sequential_twin(p) for p in paths if run.compare], run.overwrite)
     return paths
 
 
@@ -54,15 +67,23 @@ def sequential_twin(path: Path) -> Path:
     return path.with_stem(f"{path.stem}-sequential")
 
 
-def save(image: Image.Image, metadata: str, path: Path, overwrite: bool) -> Path:
-    """Write the PNG, under another name if a file has appeared at `path` meanwhile."""
+def encode(frames: list[Image.Image], settings: Settings, path: Path) -> bytes:
+    """A PNG or an MP4 that carries its settings."""
+    text = metadata(settings, path.parent)
+    if settings.fps is not None:
+        return encode_mp4(frames, settings.fps, {KEY: text})
     info, stream = PngImagePlugin.PngInfo(), io.BytesIO()
-    info.add_text(PNG_KEY, metadata)
-    image.save(stream, "PNG", pnginfo=info)
+    info.add_text(KEY, text)
+    frames[0].save(stream, "PNG", pnginfo=info)
+    return stream.getvalue()
+
+
+def save(data: bytes, path: Path, overwrite: bool) -> Path:
+    """Write the file, under another name if one has appeared at `path` meanwhile."""
     names = _free_names(path)
     while True:
         try:
-            write_atomically(path, stream.getvalue(), replace=overwrite)
+            write_atomically(path, data, replace=overwrite)
             return path
         except FileExistsError:
             note(f"{path} has appeared meanwhile, and is kept.")

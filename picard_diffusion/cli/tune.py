@@ -3,18 +3,23 @@
 from contextlib import suppress
 from typing import Any
 
+from PIL import Image
+
 from ..execution.costs import CostCurve
 from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
 from ..pipelines import calibrate
 from ..recipes.calls import call_arguments, with_defaults
 from ..recipes.settings import Settings
+from ..recipes.tasks import parameters_of
+
+Inputs = tuple[Image.Image | None, Image.Image | None]  # An image and a mask.
 
 
 class _Surveyed(Exception):
     """Ends the pipeline's call once its first step has been timed."""
 
 
-def survey(pipe: Any, settings: Settings, fresh: bool) -> str:
+def survey(pipe: Any, settings: Settings, inputs: Inputs, fresh: bool) -> str:
     lines: list[str] = []
 
     def tabulate(curve: CostCurve, steps: int) -> None:
@@ -23,19 +28,19 @@ def survey(pipe: Any, settings: Settings, fresh: bool) -> str:
         lines.extend(_table(curve, steps))
         raise _Surveyed
 
-    prompt = "a photo" if hasattr(pipe, "tokenizer") else None
+    prompt = "a photo" if "prompt" in parameters_of(pipe._stock_class) else None
     settings = with_defaults(pipe, settings.changed(prompt=prompt, window="auto", depth=None))
     pipe.set_progress_bar_config(disable=True)
     with suppress(_Surveyed):
-        pipe(**call_arguments(pipe, settings), _survey=tabulate)
+        pipe(**call_arguments(pipe, settings, *inputs), _survey=tabulate)
     return "\n".join(lines)
 
 
 def choose_tolerance(
-    pipe: Any, settings: Settings, jobs: list[Settings], psnr: float
+    pipe: Any, settings: Settings, jobs: list[Settings], inputs: Inputs, psnr: float
 ) -> tuple[str, Settings]:
     """The table of what was tried, and the settings with the tolerance that met `psnr`."""
-    calls = [call_arguments(pipe, with_defaults(pipe, job)) for job in jobs]
+    calls = [call_arguments(pipe, with_defaults(pipe, job), *inputs) for job in jobs]
     for call in calls:
         for name in ("window", "tolerance", "depth"):
             call.pop(name, None)

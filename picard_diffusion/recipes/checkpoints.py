@@ -1,4 +1,4 @@
-"""Single-file checkpoints, and the checks that keep code in a model's files from running."""
+"""Single-file checkpoints."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +13,8 @@ from diffusers.loaders.single_file_utils import (
 )
 from safetensors import safe_open
 
-_LIBRARIES = (None, "diffusers", "transformers", "stable_diffusion", "picard_diffusion")
+from .folders import current_id, load_folder, read_index
+
 # By the start of diffusers' name for a kind of checkpoint: its pipeline, and its transformer.
 _KINDS = {
     ("v1", "v2", "inpainting"): ("StableDiffusionPipeline", None),
@@ -31,13 +32,6 @@ def refuse_pickle(path: Path, allow_pickle: bool) -> None:
         )
 
 
-def check_no_custom_code(model: str, index: dict[str, Any]) -> None:
-    parts = {name: part[0] for name, part in index.items() if isinstance(part, list) and part}
-    for name, library in parts.items():
-        if library not in _LIBRARIES or Path(model, name, f"{library}.py").exists():
-            raise ValueError(f"its {name} needs custom code ({library}), which is never run")
-
-
 def load_single_file(
     path: Path, base: str | None, allow_pickle: bool, choose: Callable[[str], Any]
 ) -> Any:
@@ -50,9 +44,9 @@ def load_single_file(
     if names is None or is_a_guess:  # diffusers calls anything that it does not know "v1".
         raise ValueError("it is no Stable Diffusion, SDXL, SD3 or Flux checkpoint")
     pipeline_class, dtype = choose(names[0])
-    base = base or fetch_diffusers_config(weights)["pretrained_model_name_or_path"]
+    base = current_id(base or fetch_diffusers_config(weights)["pretrained_model_name_or_path"])
     try:
-        check_no_custom_code(base, diffusers.DiffusionPipeline.load_config(base))
+        read_index(base)
     except OSError:
         raise ValueError(
             f"its configs are in {base}, which is out of reach. Check the network, or name a "
@@ -63,9 +57,7 @@ def load_single_file(
         transformer = getattr(diffusers, names[1]).from_single_file(
             str(path), config=base, subfolder="transformer", torch_dtype=dtype
         )
-        return pipeline_class.from_pretrained(
-            base, transformer=transformer, torch_dtype=dtype, use_safetensors=True
-        )
+        return load_folder(pipeline_class, base, False, transformer=transformer, torch_dtype=dtype)
     pipe = pipeline_class.from_single_file(str(path), config=base, torch_dtype=dtype)
     if "v_pred" in weights:  # The marker that some trainers leave.
         changes = {"prediction_type": "v_prediction", "rescale_betas_zero_snr": "ztsnr" in weights}

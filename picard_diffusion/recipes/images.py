@@ -40,8 +40,12 @@ def read_mask(path: Path) -> Image.Image:
 def working_size(size: tuple[int, int], native: int, multiple: int) -> tuple[int, int]:
     """An image's own size if that suits a model made for native x native, else the same shape at
     the model's area."""
-    share = size[0] * size[1] / native**2
-    scale = 1.0 if 0.5 <= share <= 2.25 else 1 / math.sqrt(share)
+    area = math.prod(size)
+    return at_area(size, area if 0.5 <= area / native**2 <= 2.25 else native**2, multiple)
+
+
+def at_area(size: tuple[int, int], area: int, multiple: int) -> tuple[int, int]:
+    scale = 1 / math.sqrt(math.prod(size) / area)
     width, height = (max(1, round(side * scale / multiple)) * multiple for side in size)
     return width, height
 
@@ -57,8 +61,11 @@ def keep_outside(result: Image.Image, original: Image.Image, mask: Image.Image) 
     return Image.composite(result, original, mask.point(lambda tone: max(0, 2 * tone - 255)))
 
 
-def psnr(one: Image.Image, other: Image.Image) -> float:
-    error = np.mean((np.asarray(one, float) - np.asarray(other, float)) ** 2)
+def psnr(one: Image.Image | list[Image.Image], other: Image.Image | list[Image.Image]) -> float:
+    """Of two images, or of two clips."""
+    clips = (clip if isinstance(clip, list) else [clip] for clip in (one, other))
+    pairs = zip(*clips, strict=True)
+    error = np.mean([np.mean((np.asarray(a, float) - np.asarray(b, float)) ** 2) for a, b in pairs])
     return 10 * math.log10(255**2 / error) if error else math.inf
 
 

@@ -3,9 +3,9 @@
 import copy
 import inspect
 import logging
-import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,13 @@ transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
-from ..pipelines.adapters.families import FAMILIES  # noqa: E402
-from ..scheduler import PicardScheduler  # noqa: E402
-from .checkpoints import check_no_custom_code, load_single_file, refuse_pickle  # noqa: E402
-from .settings import SCHEDULERS, Settings  # noqa: E402
-from .tasks import class_for_task  # noqa: E402
+from .checkpoints import load_single_file, refuse_pickle  # noqa: E402
+from .devices import claim_device  # noqa: E402
+from .families import family_of  # noqa: E402
+from .folders import current_id, load_folder, read_index  # noqa: E402
+from .schedulers import scheduler_for  # noqa: E402
+from .settings import Settings  # noqa: E402
+from .tasks import class_for_task, makes_video  # noqa: E402
 
 
 def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[Any], None]) -> None:
@@ -47,76 +49,57 @@ def for_task(pipe: Any, image: bool, mask: bool) -> Any:
     return sibling
 
 
-def load_pipeline(settings: Settings, allow_pickle: bool) -> Any:
-    device = _device(settings.device)
+def is_video_model(settings: Settings) -> bool:
+    """Told from the model's index alone, before any weights are fetched."""
     model = settings.model or DEMO_MODEL
-    for library in (diffusers, transformers):
-        library.utils.logging.disable_progress_bar()
-    transformers.logging.set_verbosity_warning()
-    diffusers.logging.set_verbosity(logging.CRITICAL)  # It logs an error and then raises it.
-    # Older releases of diffusers ignore the argument that replaces it.
-    warnings.filterwarnings("ignore", "`torch_dtype` is deprecated")
-    warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")  # diffusers' own call.
-    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
+    if Path(model).is_file():
+        return False
+    model = current_id(model)
+    with _loading("model", model):
+        index = read_index(model)
+        return makes_video(_class_for(index["_class_name"], index, settings))
 
-    def choose(class_name: str) -> tuple[Any, torch.dtype]:
-        half = "bfloat16" if class_name.startswith(("Flux", "StableDiffusion3")) else "float16"
-        dtype = settings.dtype or ("float32" if device.type == "cpu" else half)
-        return getattr(diffusers, _class_for_task(class_name, settings)), getattr(torch, dtype)
 
-    try:
-        if Path(model).is_file():
-            pipe = load_single_file(Path(model), settings.base_model, allow_pickle, choose)
-        else:
-            pipe = _load_folder(model, allow_pickle, choose)
-    except Exception as error:
-        raise _load_error("model", model, error) from error
+def load_pipeline(settings: Settings, allow_pickle: bool) -> Any:
+    device = claim_device(settings.device)
+    model = current_id(settings.model or DEMO_MODEL)
+    with _loading("model", model):
+        load = _load_file if Path(model).is_file() else _load_folder
+        pipe = load(model, settings, device, allow_pickle)
     if settings.lora is not None:
-        try:
+        with _loading("LoRA", settings.lora):
             _load_lora(pipe, settings.lora, settings.lora_scale, allow_pickle)
-        except Exception as error:
-            raise _load_error("LoRA", settings.lora, error) from error
-    pipe.scheduler = _scheduler(pipe.scheduler, settings)
-    pipe.to(device)
-    diffusers.logging.set_verbosity_warning()
-    return pipe
+    with _quietly():
+        pipe.scheduler = scheduler_for(pipe, settings)
+        return pipe.to(device)
 
 
-def _device(name: str | None) -> torch.device:
-    found = {
-        "cuda": torch.cuda.is_available(),
-        "mps": torch.backends.mps.is_available(),
-        "cpu": True,
-    }
-    device = torch.device(name or next(kind for kind in found if found[kind]))
-    if device.type == "cuda" and device.index is None:
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-    missing = device.type == "cuda" and device.index >= torch.cuda.device_count()
-    if missing or not found[device.type]:
-        raise ValueError(f"This machine has no device {device}. Leave out --device, or choose cpu.")
-    return device
+def _load_file(model: str, settings: Settings, device: torch.device, allow_pickle: bool) -> Any:
+    def choose(name: str) -> tuple[Any, torch.dtype]:
+        has_unet = not name.startswith(("Flux", "StableDiffusion3"))
+        return _class_for(name, {}, settings), _dtype(name, has_unet, settings, device)
+
+    return load_single_file(Path(model), settings.base_model, allow_pickle, choose)
 
 
-def _class_for_task(name: str, settings: Settings) -> str:
-    if name not in FAMILIES:
-        raise ValueError(f"{name} is not a supported pipeline")
-    family = name.removesuffix("Pipeline").removesuffix("Img2Img").removesuffix("Inpaint")
-    if family not in ("StableDiffusion", "StableDiffusionXL"):
-        return name
-    return (
-        family + ("Inpaint" if settings.mask else "Img2Img" if settings.image else "") + "Pipeline"
-    )
+def _load_folder(model: str, settings: Settings, device: torch.device, allow_pickle: bool) -> Any:
+    index = read_index(model)
+    name = index["_class_name"]
+    dtype: Any = _dtype(name, "unet" in index, settings, device)
+    if parts := family_of(name).float32_parts:
+        dtype = {"default": dtype} | dict.fromkeys(parts, torch.float32)
+    absent = {part: None for part, source in index.items() if source == [None, None]}
+    pipeline_class = _class_for(name, index, settings)
+    return load_folder(pipeline_class, model, allow_pickle, torch_dtype=dtype, **absent)
 
 
-def _load_folder(model: str, allow_pickle: bool, choose: Callable[[str], Any]) -> Any:
-    index = diffusers.DiffusionPipeline.load_config(model)
-    check_no_custom_code(model, index)
-    pipeline_class, dtype = choose(index["_class_name"])
-    safetensors = None if allow_pickle else True
-    absent = {name: None for name, part in index.items() if part == [None, None]}
-    return pipeline_class.from_pretrained(
-        model, torch_dtype=dtype, use_safetensors=safetensors, **absent
-    )
+def _class_for(name: str, index: dict[str, Any], settings: Settings) -> Any:
+    return class_for_task(name, index, settings.image is not None, settings.mask is not None)
+
+
+def _dtype(name: str, has_unet: bool, settings: Settings, device: torch.device) -> torch.dtype:
+    half = family_of(name).half or ("float16" if has_unet else "bfloat16")
+    return getattr(torch, settings.dtype or ("float32" if device.type == "cpu" else half))
 
 
 def _load_lora(pipe: Any, lora: str, scale: float, allow_pickle: bool) -> None:
@@ -131,6 +114,33 @@ def _load_lora(pipe: Any, lora: str, scale: float, allow_pickle: bool) -> None:
     pipe.set_adapters("lora", scale)
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    for library in (diffusers, transformers):
+        library.utils.logging.disable_progress_bar()
+    # Older releases of diffusers ignore the argument that replaces it.
+    warnings.filterwarnings("ignore", "`torch_dtype` is deprecated")
+    warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")  # diffusers' own call.
+    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
+    transformers.logging.set_verbosity_warning()
+    # A pipeline's module is imported on first use, and warns of torchvision as above.
+    transformers.logging.get_logger("transformers.utils.import_utils").setLevel(logging.ERROR)
+    diffusers.logging.set_verbosity(logging.CRITICAL)  # It logs an error and then raises it.
+    try:
+        yield
+    finally:
+        diffusers.logging.set_verbosity_warning()
+
+
+@contextmanager
+def _loading(what: str, name: str) -> Iterator[None]:
+    try:
+        with _quietly():
+            yield
+    except Exception as error:
+        raise _load_error(what, name, error) from error
+
+
 def _load_error(what: str, name: str, error: Exception) -> ValueError:
     reason = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
     if isinstance(error, OSError) and "safetensors" in reason and "no file named" in reason:
@@ -143,25 +153,3 @@ def _load_error(what: str, name: str, error: Exception) -> ValueError:
     else:
         advice = ""
     return ValueError(f"Cannot load the {what} {name}: {reason}.{advice}")
-
-
-def _scheduler(current: Any, settings: Settings) -> Any:
-    scheduler_class, changes = type(current), dict[str, Any]()
-    is_flow = isinstance(current, diffusers.FlowMatchEulerDiscreteScheduler)
-    if is_flow and settings.prediction_type:
-        raise ValueError("A flow-matching model takes no --prediction-type.")
-    if settings.scheduler is not None:
-        if is_flow != (settings.scheduler == "flow-euler"):
-            raise ValueError(
-                "flow-euler is the scheduler of SD3 and Flux, and theirs alone. Leave out "
-                "--scheduler to use the model's own."
-            )
-        name, preset = SCHEDULERS[settings.scheduler]
-        scheduler_class = PicardScheduler if name == "PicardScheduler" else getattr(diffusers, name)
-        changes |= preset
-        if name in ("DDIMScheduler", "DDPMScheduler"):  # Their default clips, which ruins latents.
-            changes["clip_sample"] = current.config.get("clip_sample", False)
-    changes |= settings.model_dump(include={"prediction_type", "num_slices"}, exclude_none=True)
-    if scheduler_class is type(current) and not changes:
-        return current
-    return scheduler_class.from_config(current.config, **changes)

@@ -1,37 +1,19 @@
-"""All that decides an image. Flags, settings files and PNG metadata share these names."""
+"""All that decides an image. Flags, settings files and metadata share these names."""
 
-import difflib
 import math
+import os
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from .keys import unknown_key
+from .samplers import NAMES, scheduler_name
+
 MAX_PIXELS = 4096 * 4096
 MAX_PROMPT = 4000
-
-_DPM = "DPMSolverMultistepScheduler"
-_SDE = {"algorithm_type": "sde-dpmsolver++"}
-_ODE = {"algorithm_type": "dpmsolver++"}
-SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "picard": ("PicardScheduler", {"probability_flow": False}),
-    "picard-ode": ("PicardScheduler", {"probability_flow": True}),
-    "ddim": ("DDIMScheduler", {}),
-    "ddpm": ("DDPMScheduler", {}),
-    "pndm": ("PNDMScheduler", {"skip_prk_steps": True}),
-    "euler": ("EulerDiscreteScheduler", {}),
-    "euler-a": ("EulerAncestralDiscreteScheduler", {}),
-    "heun": ("HeunDiscreteScheduler", {}),
-    "lms": ("LMSDiscreteScheduler", {}),
-    "dpm++": (_DPM, _ODE | {"use_karras_sigmas": False}),
-    "dpm++-karras": (_DPM, _ODE | {"use_karras_sigmas": True}),
-    "dpm++-sde": (_DPM, _SDE | {"use_karras_sigmas": False}),
-    "dpm++-sde-karras": (_DPM, _SDE | {"use_karras_sigmas": True}),
-    "unipc": ("UniPCMultistepScheduler", {}),
-    "lcm": ("LCMScheduler", {}),
-    "flow-euler": ("FlowMatchEulerDiscreteScheduler", {}),
-}
 
 
 def _whole(value: Any) -> Any:
@@ -57,10 +39,13 @@ def _tolerance(value: Any) -> Any:
     raise ValueError("use auto, or a finite number from 0 up, such as 0.003")
 
 
-def _scheduler(value: Any) -> Any:
-    if (name := str(value).strip().lower()) not in SCHEDULERS:
-        raise ValueError(f"use one of {', '.join(SCHEDULERS)}")
-    return name
+def _seed(value: Any) -> Any:
+    return None if str(value).strip().lower() in ("-1", "random") else value
+
+
+def _dtype(value: Any) -> Any:
+    name = str(value).strip().lower().removeprefix("torch.")
+    return {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}.get(name, name)
 
 
 def _size(value: Any) -> Any:
@@ -76,6 +61,8 @@ def _size(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
+_Seed = Annotated[Annotated[Whole, Field(ge=0, lt=2**63)] | None, BeforeValidator(_seed)]
+_SIDE: dict[str, Any] = {"ge": 8, "le": MAX_PIXELS // 8, "multiple_of": 8}
 _Lower = BeforeValidator(lambda value: str(value).strip().lower())
 
 
@@ -83,35 +70,83 @@ def _field(help_text: str, default: Any = None, **limits: Any) -> Any:
     return Field(default, description=help_text, **limits)
 
 
-class Settings(BaseModel):
-    """None leaves a choice to the model."""
-
+class _Values(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, protected_namespaces=())
+
+    @classmethod
+    def parse(cls, values: dict[str, Any], source: str | None = None) -> Self:
+        """Check values from the flags, or from the file that `source` names."""
+        for name in values.keys() - cls.model_fields.keys():
+            known = [*Settings.model_fields, *Run.model_fields, "version"]
+            raise ValueError(f"{source}: {unknown_key(name, known)}")
+        try:
+            return cls(**values)
+        except ValidationError as errors:
+            error = errors.errors()[0]
+            name = str(error["loc"][0])
+            where = f"{source}: {name}" if source else "--" + name.replace("_", "-")
+            reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            raise ValueError(f"{where} cannot be {values[name]!r:.60}: {reason}.") from None
+
+    def changed(self, **values: Any) -> Self:
+        return self.model_copy(update=values)
+
+
+class Run(_Values):
+    """The flags of `generate` that change no image. A settings file may hold them too."""
+
+    prompts: Path | None = None
+    skip_comments: bool = False
+    output: str = "."
+    overwrite: bool = False
+    compare: bool = False
+    as_json: bool = False
+
+    def starting_at(self, folder: Path) -> Self:
+        paths: dict[str, Any] = {"prompts": self.prompts and folder / self.prompts.expanduser()}
+        if "output" in self.model_fields_set:
+            slash = os.sep * self.output.endswith(("/", os.sep))
+            paths["output"] = f"{folder / Path(self.output).expanduser()}{slash}"
+        return self.changed(**paths)
+
+
+class Settings(_Values):
+    """None leaves a choice to the model."""
 
     prompt: str | None = _field("What to draw.", max_length=MAX_PROMPT)
     negative_prompt: str | None = _field("What to steer away from.", max_length=MAX_PROMPT)
-    model: str | None = _field("A hub id, a folder or one safetensors file. [default: bundled]")
+    model: str | None = _field("A hub id, a folder, a safetensors file or bundled, the default.")
     base_model: str | None = _field("For a single file: the hub id or folder with its configs.")
     lora: str | None = _field("A LoRA: a hub id, a folder or a safetensors file.")
     lora_scale: float = _field("The LoRA's weight.", 1.0)
     prediction_type: Annotated[Literal["epsilon", "v_prediction", "sample"], _Lower] | None = (
         _field("epsilon, v_prediction or sample, where the model's config is wrong.")
     )
-    scheduler: Annotated[str, BeforeValidator(_scheduler)] | None = _field(
-        f"{', '.join(SCHEDULERS)}. [default: the model's]"
+    scheduler: Annotated[str, BeforeValidator(scheduler_name)] | None = _field(
+        f"{', '.join(NAMES)}; many also with -karras; or a name such as 'DPM++ 2M Karras'. "
+        "[default: the model's]"
     )
     steps: Whole | None = _field("Denoising steps. [default: the pipeline's]", ge=1, le=10_000)
     guidance: float | None = _field("Guidance scale. [default: the pipeline's]", ge=0, le=100)
+    true_cfg_scale: float | None = _field(
+        "Flux, HunyuanVideo: above 1, also guide away from the negative prompt.", ge=0, le=100
+    )
     size: Annotated[str, BeforeValidator(_size)] | None = _field(
         "WIDTHxHEIGHT, in multiples of 8. [default: the model's]"
     )
-    seed: Whole | None = _field("The first image's seed. [default: random]", ge=0, lt=2**63)
+    width: Whole | None = _field("One side of --size.", **_SIDE)
+    height: Whole | None = _field("The other side.", **_SIDE)
+    frames: Whole | None = _field("A video's length. [default: the pipeline's]", ge=1, le=10_000)
+    fps: float | None = _field("A video's frames a second. [default: the model's]", ge=1, le=240)
+    seed: _Seed = _field("The first image's seed. [default: -1, a random one]")
     count: Whole = _field("Images for each prompt, with consecutive seeds.", 1, ge=1, le=1000)
     image: str | None = _field("An image to start from.")
     mask: str | None = _field("Repaint the image where this one is white.")
+    raw_output: bool | None = _field("With a mask: do not put the pixels outside it back.")
     strength: float | None = _field("How much of the image to redo, up to 1.", gt=0, le=1)
-    dtype: Annotated[Literal["float32", "float16", "bfloat16"], _Lower] | None = _field(
-        "float32, float16 or bfloat16. [default: float32 on a CPU, else half precision]"
+    image_guidance: float | None = _field("InstructPix2Pix: hold to the image.", ge=0, le=100)
+    dtype: Annotated[Literal["float32", "float16", "bfloat16"], BeforeValidator(_dtype)] | None = (
+        _field("float32, float16 or bfloat16. [default: float32 on a CPU, else half precision]")
     )
     device: Annotated[str, _Lower] | None = _field(
         "cpu, mps, cuda or cuda:N. [default: the best one found]",
@@ -127,25 +162,25 @@ class Settings(BaseModel):
     num_slices: Whole | None = _field("Time slices of the picard schedulers.", ge=1, le=100)
     max_batch_size: Whole | None = _field("The most rows in one network call.", ge=1)
 
-    @classmethod
-    def parse(cls, values: dict[str, Any], source: str | None = None) -> Self:
-        """Check values from the flags, or from the file that `source` names."""
-        for name in values.keys() - cls.model_fields.keys():
-            aliases = {"num_inference_steps": "steps", "width": "size", "height": "size"}
-            nearest = difflib.get_close_matches(name, [*cls.model_fields, *aliases], 1, 0)[0]
-            nearest = aliases.get(nearest, nearest)
-            raise ValueError(f"{source}: unknown key {name!r}. Did you mean {nearest!r}?")
-        try:
-            return cls(**values)
-        except ValidationError as errors:
-            error = errors.errors()[0]
-            name = str(error["loc"][0])
-            where = f"{source}: {name}" if source else "--" + name.replace("_", "-")
-            reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            raise ValueError(f"{where} cannot be {values[name]!r:.60}: {reason}.") from None
+    def overridden(self, flags: Self) -> Self:
+        """A --width or --height replaces that side of a stored size."""
+        stored = self._sized()
+        if flags.size is not None:
+            flags, stored = flags._sized(), stored.changed(width=None, height=None)
+        elif (flags.width or flags.height) and (size := stored.dimensions):
+            stored = stored.changed(size=None, width=size[0], height=size[1])
+        return stored.changed(**flags.model_dump(exclude_unset=True))._sized()
 
-    def changed(self, **values: Any) -> Self:
-        return self.model_copy(update=values)
+    def _sized(self) -> Self:
+        """Two sides become a size."""
+        width, height = self.dimensions or (self.width, self.height)
+        if self.width not in (None, width) or self.height not in (None, height):
+            raise ValueError(f"The size {self.size} and the width or height differ. Keep one.")
+        if width is None or height is None:
+            return self
+        return self.changed(
+            size=self.parse({"size": f"{width}x{height}"}).size, width=None, height=None
+        )
 
     def coherent(self) -> Self:
         """These settings, once flags and file are merged and found to fit together."""

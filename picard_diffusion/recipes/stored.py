@@ -1,91 +1,55 @@
-"""Stored settings: YAML files, and the metadata in our PNGs. Both are format version 1."""
+"""Settings files and presets."""
 
-import hashlib
-import io
-import json
 from pathlib import Path
 from typing import Any
 
 import yaml
-from PIL import Image
 
 from ..files import write_atomically
-from .images import MAX_IMAGE_BYTES
-from .notes import note
-from .settings import Settings
+from .keys import canonical
+from .metadata import read_metadata
+from .places import absolute, anchored, local_paths, nearby
+from .settings import Run, Settings
 from .text import MAX_TEXT_BYTES, decode, read_bytes
+from .versions import VERSION, check_version, migrated
 
-VERSION = 1
-PNG_KEY = "picard-diffusion"
+PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.yaml"))}
 
-_FILES = ("image", "mask")
-_FILES_OR_IDS = ("model", "base_model", "lora")
-_CHECKPOINTS = (".safetensors", ".ckpt", ".pt", ".bin")
+
+def read_config(path: Path) -> tuple[Settings, Run]:
+    """A YAML file, a preset's name, or one of our outputs. Relative paths start at its folder."""
+    path = _located(path.expanduser())
+    if path.suffix.lower() in (".png", ".mp4"):
+        return read_metadata(path), Run()
+    values = _from_yaml(path)
+    version = check_version(values.pop("version", VERSION), path)
+    run = Run.parse({k: values.pop(k) for k in Run.model_fields if k in values}, str(path))
+    settings = migrated(Settings.parse(values, str(path)), version, path)
+    return anchored(settings, path.parent), run.starting_at(path.parent)
 
 
 def read_settings(path: Path) -> Settings:
-    """Relative paths in the file start at its own folder."""
-    is_png = path.suffix.lower() == ".png"
-    values = _from_png(path) if is_png else _from_yaml(path)
-    _check_version(values.pop("version", VERSION), path)
-    return anchored(Settings.parse(values, str(path)), path.parent)
+    return read_config(path)[0]
 
 
 def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:
     values = {"version": VERSION} | settings.model_dump(exclude_defaults=True)
+    for name, local in local_paths(settings).items():
+        values[name] = nearby(local, absolute(path).parent) or str(local)
     text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
     write_atomically(path, text.encode(), replace=overwrite)
 
 
-def anchored(settings: Settings, folder: Path) -> Settings:
-    """The settings with absolute paths. A model name that is no file or folder is a hub id."""
-    paths = {}
-    for name in _FILES + _FILES_OR_IDS:
-        if (value := getattr(settings, name)) is not None:
-            path = folder / Path(value).expanduser()
-            if name in _FILES or path.exists() or value.startswith((".", "~")):
-                paths[name] = str(path.resolve())
-    return settings.changed(**paths)
-
-
-def require_present(settings: Settings) -> None:
-    """What looks like a path is never sent to the hub."""
-    for name in _FILES_OR_IDS:
-        path = Path(getattr(settings, name) or ".")
-        is_path = path.is_absolute() or len(path.parts) > 2 or path.suffix in _CHECKPOINTS
-        if is_path and not path.exists():
-            raise ValueError(f"--{name.replace('_', '-')} {path}: there is no such file or folder.")
-
-
-def metadata(settings: Settings) -> str:
-    """What a PNG carries: all that is needed to make it again, on any device."""
-    values = settings.model_dump(exclude_none=True, exclude={"device", "count"})
-    return json.dumps({"version": VERSION, "settings": values, "sha256": _digests(values)})
-
-
-def _digests(values: dict[str, Any]) -> dict[str, str]:
-    paths = {name: Path(values[name]) for name in _FILES if name in values}
-    return {
-        name: hashlib.sha256(read_bytes(path, MAX_IMAGE_BYTES)).hexdigest()
-        for name, path in paths.items()
-        if path.is_file()
-    }
-
-
-def _from_png(path: Path) -> dict[str, Any]:
-    data = read_bytes(path, MAX_IMAGE_BYTES)
-    try:
-        stored = json.loads(Image.open(io.BytesIO(data)).info[PNG_KEY])
-        _check_version(stored["version"], path)
-        values, digests = dict(stored["settings"]), dict(stored["sha256"])
-    except (OSError, KeyError, TypeError, json.JSONDecodeError):
+def _located(path: Path) -> Path:
+    """A file of that name comes before a preset."""
+    is_a_name = str(path.parent) in (".", "configs") and path.suffix in ("", ".yaml", ".yml")
+    if path.is_file() or not is_a_name:
+        return path
+    if (preset := PRESETS.get(path.stem.lower())) is None:
         raise ValueError(
-            f"{path} carries no picard-diffusion settings. Editors and upload sites remove them."
-        ) from None
-    for name, digest in _digests(values).items():
-        if digest != digests.get(name):
-            note(f"Warning: {values[name]} has changed since {path} was made from it.")
-    return values
+            f"Cannot read {path}: it is no file, and none of the presets {', '.join(PRESETS)}."
+        )
+    return preset
 
 
 def _from_yaml(path: Path) -> dict[str, Any]:
@@ -109,7 +73,7 @@ def _from_yaml(path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in root.value:
         where = f"{path}, line {key.start_mark.line + 1}"
-        name = str(key.value).strip().lower().replace("-", "_")
+        name = canonical(str(key.value))
         if not isinstance(value, yaml.ScalarNode):
             raise ValueError(
                 f"{where}: {name} takes one value. Quote text that starts with [ or {{."
@@ -118,11 +82,3 @@ def _from_yaml(path: Path) -> dict[str, Any]:
             raise ValueError(f"{where}: {name} is set twice. Keep one.")
         values[name] = None if value.tag.endswith(":null") else value.value.strip()
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _check_version(version: Any, path: Path) -> None:
-    if str(version) != str(VERSION):
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads version {VERSION}. "
-            "Upgrade picard-diffusion."
-        )

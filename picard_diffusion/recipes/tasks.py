@@ -17,10 +17,16 @@ def parameters_of(pipeline_class: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(pipeline_class.__call__).parameters
 
 
+def makes_video(pipeline_class: Any) -> bool:
+    return "num_frames" in parameters_of(pipeline_class)
+
+
 def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool) -> Any:
     """`name` and `config` are those of the pipeline that the weights were saved with."""
-    if not hasattr(diffusers, name):
+    if not name.endswith("Pipeline") or not hasattr(diffusers, name):
         raise ValueError(f"diffusers {diffusers.__version__} has no {name}. Upgrade diffusers")
+    if re.search("Audio|Music|DanceDiffusion|AceStep|ShapE|Prior", name):
+        raise ValueError(f"{name} makes neither images nor video. Run it from Python")
     stem = _SUFFIX.sub("", name)
     suffixes = ["Inpaint"] if mask else ["Img2Img", "ImageToVideo", ""] if image else [""]
     siblings = [f"{stem}{suffix}Pipeline" for suffix in suffixes]

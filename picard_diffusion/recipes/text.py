@@ -52,15 +52,24 @@ def decode(data: bytes, path: Path) -> str:
     return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
 
 
-def read_prompts(path: Path) -> list[str]:
+def read_prompts(path: Path, skip_comments: bool = False) -> list[str]:
     """One prompt a line. Blank lines are skipped."""
     lines = decode(read_bytes(path, MAX_TEXT_BYTES), path).split("\n")
-    for number, line in enumerate(lines, 1):
-        if len(line.strip()) > MAX_PROMPT:
+    prompts = {number: line.strip() for number, line in enumerate(lines, 1) if line.strip()}
+    comments = {number for number, prompt in prompts.items() if prompt.startswith("#")}
+    if skip_comments:
+        prompts = {number: prompt for number, prompt in prompts.items() if number not in comments}
+    elif comments:
+        note(
+            f"{path}, line {min(comments)}: lines that start with # are drawn as prompts too. "
+            "Pass --skip-comments to skip them."
+        )
+    for number, prompt in prompts.items():
+        if len(prompt) > MAX_PROMPT:
             raise ValueError(f"{path}, line {number}: the limit is {MAX_PROMPT} characters.")
-    if not (prompts := [line.strip() for line in lines if line.strip()]):
+    if not prompts:
         raise ValueError(f"{path} holds no prompt. Write one on each line.")
-    return prompts
+    return list(prompts.values())
 
 
 def _encoding(data: bytes) -> str:

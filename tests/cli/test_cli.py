@@ -2,113 +2,29 @@
 
 import json
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import tiny
 import torch
 from click.testing import CliRunner
-from helpers import draw, seeded, use
-from peft import get_peft_model_state_dict
+from helpers import draw, use
 from PIL import Image
-from safetensors.torch import save_file
-from single_file import save_single_file
+from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 
-from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import generate, main
-from picard_diffusion.recipes.settings import SCHEDULERS
-
-QUICK = "--steps 6 --seed 1 --window 4 --device cpu"
-EXACT = "--steps 6 --seed 1 --window 1 --device cpu"
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    (tmp_path / "work").mkdir()
-    monkeypatch.chdir(tmp_path / "work")
-
-
-def run(arguments, command="generate"):
-    result = CliRunner().invoke(main, [command, *shlex.split(arguments)], catch_exceptions=False)
-    assert result.exit_code == 0, result.stderr
-    return result
-
-
-def refusal(arguments, command="generate"):
-    result = CliRunner().invoke(main, [command, *shlex.split(arguments)], catch_exceptions=False)
-    assert (result.exit_code, result.stdout) == (1, "")
-    [line] = result.stderr.splitlines()
-    return line
-
-
-def pixels(image):
-    return np.asarray(Image.open(image) if isinstance(image, str) else image, int)
-
-
-def assert_stock_image(path, pipe, prompt="a bag", **arguments):
-    expected = draw(pipe, prompt, seed=1, steps=6, output_type="pil", **arguments).images[0]
-    assert np.abs(pixels(path) - pixels(expected)).max() <= 1
 
 
 def test_a_prompt_in_and_the_stock_image_out(stock):
     result = run(f"'a bag' -o out.png {EXACT} --negative-prompt red --guidance 4 --size 40x32")
-    assert result.stdout.startswith("out.png: seed 1, 6 steps, 6 rounds, ")
-    assert "6/6" in result.stderr
+    assert result.stdout.startswith("out.png: seed 1, 4 steps, 4 rounds, ")
+    assert "4/4" in result.stderr
     assert_stock_image(
         "out.png", stock, negative_prompt="red", guidance_scale=4, width=40, height=32
     )
-
-
-@pytest.mark.parametrize("scheduler", [name for name in SCHEDULERS if name != "flow-euler"])
-def test_every_scheduler_name(scheduler):
-    outcome = json.loads(run(f"'a bag' {QUICK} --scheduler {scheduler} --compare --json").stdout)
-    assert np.abs(pixels(outcome["path"]) - pixels(outcome["sequential_path"])).mean() < 3
-    assert outcome["psnr"] is None or outcome["psnr"] > 30
-
-
-def test_ddim_does_not_clip_a_pndm_model(stock):
-    from diffusers import PNDMScheduler
-
-    ddim = stock.scheduler
-    config = {
-        k: v for k, v in ddim.config.items() if k in PNDMScheduler._get_init_keys(PNDMScheduler)
-    }
-    stock.scheduler = PNDMScheduler(**config)
-    stock.save_pretrained("model")
-    run(f"'a bag' -o out.png {EXACT} --model model --scheduler ddim")
-    stock.scheduler = ddim
-    assert_stock_image("out.png", stock)
-
-
-@pytest.mark.parametrize(
-    "flags",
-    [
-        "--steps 12 --scheduler euler-a",
-        "--steps 6 --depth 6 --num-slices 2",
-        "--steps 8 --image in.jpg --strength 0.6 --dtype bfloat16",
-        "--steps 6 --image in.jpg --mask mask.png --count 2",
-    ],
-)
-def test_a_png_makes_itself_again(flags, monkeypatch, tmp_path):
-    Image.new("RGB", (301, 203), "red").save("in.jpg")
-    Image.linear_gradient("L").save("mask.png")
-    first = json.loads(run(f"'a caf\u00e9 bag' --json {flags}").stdout.splitlines()[-1])["path"]
-    first = str(Path(first).resolve())
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PICARD_DIFFUSION_CACHE", "other-timings")
-    run(f"--config {first} -o again.png")
-    assert np.array_equal(pixels(first), pixels("again.png"))
-
-
-def test_a_changed_input_image_is_noticed():
-    Image.new("RGB", (32, 32), "red").save("in.png")
-    run(f"'a bag' {QUICK} --image in.png -o out.png")
-    Image.new("RGB", (32, 32), "blue").save("in.png")
-    assert "in.png has changed" in run("--config out.png").stderr
 
 
 def test_flags_override_the_settings_file():
@@ -180,7 +96,15 @@ for line in sys.argv[1:]:
         ("--tolerance nan", "finite"),
         ("--scheduler dim", "ddim"),
         ("--scheduler ddim --depth 3", "picard"),
-        ("--scheduler flow-euler", "SD3 and Flux"),
+        ("--scheduler flow-euler", "does not fit this model"),
+        ("--scheduler 'Euler a Karras'", "no karras spacing"),
+        ("--steps 2000", "at most 999"),
+        ("--seed -2", "--seed cannot be"),
+        ("--width 100", "multiple of 8"),
+        ("--size 32 --width 40", "differ"),
+        ("--frames 5", "takes no frames"),
+        ("-o out.mp4", "makes images"),
+        ("--config sd-15", "sd15"),
         ("--mask mask.png", "needs --image"),
         ("-o out.jpg", ".png"),
         ("--prompts prompts.txt", "not both"),
@@ -196,101 +120,60 @@ def test_bad_input_gets_one_line(flags, message):
     assert message in refusal(f"'a bag' {flags}")
 
 
-@pytest.mark.parametrize(
-    "part",
-    [
-        "unet/diffusion_pytorch_model.safetensors",
-        "text_encoder/model.safetensors",
-        "vae/config.json",
-        "model_index.json",
-    ],
-)
-def test_a_damaged_model_gets_one_line(part):
-    damaged = Path(shutil.copytree(DEMO_MODEL, "model"), part)
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    assert "Cannot load the model" in refusal("'a bag' --model model")
+def test_what_people_type(stock):
+    Path("mine.yaml").write_text("model: ./gone\nseed: 7\nsize: 48x32\nnum_inference_steps: 4")
+    flags = "--model bundled --seed -1 --scheduler 'Euler a' --width 40 --guidance_scale 4"
+    outcome = json.loads(
+        run(f"--prompt 'a bag' --config mine.yaml {flags} --window 1 --json").stdout
+    )
+    assert outcome["seed"] not in (7, -1)
+    arguments = {"width": 40, "height": 32, "guidance_scale": 4, "output_type": "pil"}
+    expected = draw(use(stock, "EulerAncestralDiscrete"), "a bag", outcome["seed"], 4, **arguments)
+    assert np.abs(pixels(outcome["path"]) - pixels(expected.images[0])).max() <= 1
 
 
-def test_pickles_need_a_flag(stock):
-    stock.save_pretrained("model", safe_serialization=False)
-    torch.save({}, "model.ckpt")
-    for source in ("--model model", "--model model.ckpt", "--lora model.ckpt"):
-        assert "--allow-pickle" in refusal(f"'a bag' {source}")
-    run(f"'a bag' --model model --allow-pickle -o out.png {EXACT}")
-    assert_stock_image("out.png", stock)
+def test_one_side_leaves_the_other_to_the_model_or_the_image():
+    Image.new("RGB", (200, 100)).save("in.png")
+    run(f"'a bag' {EXACT} --height 40 -o tall.png")
+    run(f"'a bag' {EXACT} --height 16 --image in.png -o wide.png")
+    assert (Image.open("tall.png").size, Image.open("wide.png").size) == ((32, 40), (32, 16))
 
 
-@pytest.mark.parametrize("library", ["custom", "diffusers"])
-def test_code_in_a_model_never_runs(library):
-    index = Path(shutil.copytree(DEMO_MODEL, "model"), "model_index.json")
-    Path(f"model/unet/{library}.py").write_text("open('ran', 'w')")
-    index.write_text(json.dumps(json.loads(index.read_text()) | {"unet": [library, "UNet"]}))
-    assert "custom code" in refusal("'a bag' --model model --allow-pickle")
-    assert not Path("ran").exists()
+def test_every_flag_is_a_key():
+    Path("job").mkdir()
+    Path("job/prompts.txt").write_text("# Monday\na bag\n")
+    keys = "prompts: prompts.txt\n--skip-comments: yes\noutput: out/\njson: true\nn: 2"
+    Path("job/all.yaml").write_text(keys)
+    outcomes = map(json.loads, run(f"--config job/all.yaml {EXACT}").stdout.splitlines())
+    assert [(one["prompt"], one["path"]) for one in outcomes] == [
+        ("a bag", f"job/out/image-000{k}.png") for k in (1, 2)
+    ]
 
 
-def test_a_single_file_with_a_prediction_type(stock):
-    save_single_file(stock, "model.safetensors")
-    use(stock, "DDIM", prediction_type="epsilon").save_pretrained("configs")
-    flags = "--model model.safetensors --base-model configs --prediction-type v_prediction"
-    run(f"'a bag' -o out.png {EXACT} {flags}")
-    assert_stock_image("out.png", use(stock, "DDIM", prediction_type="v_prediction"))
-
-    assert "--base-model" in refusal("'a bag' --model model.safetensors")
-    save_file({"weight": torch.ones(1)}, "other.safetensors")
-    assert "no Stable Diffusion" in refusal("'a bag' --model other.safetensors")
-
-
-def test_a_lora_file(stock):
-    tiny.add_lora(stock.unet)
-    stock.save_lora_weights("lora", get_peft_model_state_dict(stock.unet))
-    run(f"'a bag' -o out.png {EXACT} --lora lora/pytorch_lora_weights.safetensors --lora-scale 0.5")
-    assert_stock_image("out.png", stock, cross_attention_kwargs={"scale": 0.5})
-    save_file({"text_encoder_9.lora_A.weight": torch.ones(1)}, "other.safetensors")
-    assert "fits this model" in refusal("'a bag' --lora other.safetensors")
+def test_pixels_outside_a_mask_come_back_as_they_were():
+    original = np.random.default_rng(0).integers(256, size=(75, 101, 3), dtype="u1")
+    inside = np.zeros((75, 101), bool)
+    inside[10:50, 33:] = True
+    Image.fromarray(original).save("in.png")
+    Image.fromarray(inside).save("mask.png")
+    run(f"'a bag' {EXACT} --image in.png --mask mask.png -o kept.png")
+    run("--config kept.png --raw-output -o raw.png")
+    raw = pixels(Image.open("raw.png").resize((101, 75), Image.Resampling.LANCZOS))
+    assert not np.array_equal(raw[~inside], original[~inside])
+    assert np.array_equal(pixels("kept.png"), np.where(inside[..., None], raw, original))
 
 
-@pytest.mark.parametrize("name", ["StableDiffusionXL", "StableDiffusion3", "DDPM"])
-def test_other_families(name):
-    pipe, _ = tiny.build(name)
-    pipe.save_pretrained("model")
-    prompt = [] if name == "DDPM" else ["bag"]
-    run(f"{''.join(prompt)} --model model -o out.png {EXACT}")
-    expected = pipe(*prompt, num_inference_steps=6, generator=seeded(1)).images[0]
-    assert np.abs(pixels("out.png") - pixels(expected)).max() <= 1
+def test_compare_times_neither_run_cold(monkeypatch):
+    """On this clock, only the first batch of each size takes any time."""
+    sizes = set()
 
+    def tick(module, arguments):
+        if type(module).__name__ == "UNet2DConditionModel":
+            sizes.add(len(arguments[0]))
 
-def test_tune_shows_what_auto_will_choose():
-    table = run("--steps 20 --device cpu", "tune").stdout
-    window = json.loads(run("'a bag' --steps 20 --device cpu --json").stdout)["window"]
-    assert table.splitlines()[1].split()[2:] == ["20", "1.00x"]
-    assert f"auto chooses {'sequential' if window == 1 else f'window {window}'}:" in table
-    assert run("--steps 20 --device cpu", "tune").stdout == table
-    assert run("--steps 20 --device cpu --fresh", "tune").stdout != table
-
-
-def test_tune_writes_a_tolerance_that_generate_meets():
-    Path("prompts.txt").write_text("a red bag\na blue dress\n")
-    flags = "--psnr 45 --prompts prompts.txt --steps 16 --window 4 --device cpu -o tuned.yaml"
-    *_, last_row, verdict, _ = run(flags, "tune").stdout.splitlines()
-    tolerance, worst, _ = last_row.split()
-    assert f"window 4, tolerance {tolerance} " in verdict
-    lines = run("--config tuned.yaml --prompts prompts.txt --seed 0 --compare --json").stdout
-    outcomes = [json.loads(line) for line in lines.splitlines()]
-    assert min(one["psnr"] or 999 for one in outcomes) == pytest.approx(float(worst), abs=0.06)
-    assert float(worst) >= 45
-    assert "--overwrite" in refusal(flags, "tune")
-
-
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        ("--psnr 40", "--prompts FILE"),
-        ("--psnr high", "such as 40"),
-        ("--prompts prompts.txt", "--psnr"),
-        ("--psnr 40 --prompts prompts.txt -o out.png", ".yaml"),
-    ],
-)
-def test_tune_names_what_is_missing(flags, message):
-    Path("prompts.txt").write_text("a bag")
-    assert message in refusal(flags, "tune")
+    monkeypatch.setattr(generate, "time", SimpleNamespace(perf_counter=lambda: len(sizes)))
+    with torch.nn.modules.module.register_module_forward_pre_hook(tick):
+        outcome = json.loads(run(f"'a bag' {QUICK} --compare --json").stdout)
+    assert len(sizes) > 1
+    assert (outcome["seconds"], outcome["sequential_seconds"]) == (0, 0)
+    assert np.abs(pixels(outcome["path"]) - pixels(outcome["sequential_path"])).mean() < 3

@@ -2,6 +2,7 @@
 
 import codecs
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from PIL import Image
 from picard_diffusion.cli import outputs
 from picard_diffusion.recipes import images
 from picard_diffusion.recipes.settings import Settings
-from picard_diffusion.recipes.stored import read_settings
+from picard_diffusion.recipes.stored import PRESETS, read_settings
 from picard_diffusion.recipes.text import read_prompts
 
 SAVED_AS = {
@@ -70,8 +71,10 @@ def test_an_unclear_encoding_names_the_line(file, data):
     ("text", "message"),
     [
         ("tolerence: 1", "'tolerence'. Did you mean 'tolerance'"),
-        ("num_inference_steps: 5", "Did you mean 'steps'"),
-        ("allow_pickle: true", "unknown key"),
+        ("num_inference_step: 5", "Did you mean 'num_inference_steps'"),
+        ("guidance_rescale: 0.7", "'guidance_rescale'. Remove it"),
+        ("steps: 5\nnum_inference_steps: 6", "line 2: steps is set twice"),
+        ("allow_pickle: true", "Pass --allow-pickle"),
         ("steps: 5\nsteps: 6", "line 2: steps is set twice"),
         ("guidance: 7,5", "guidance cannot be '7,5'"),
         ("steps: 1.000", "without a point"),
@@ -79,7 +82,7 @@ def test_an_unclear_encoding_names_the_line(file, data):
         ("prompt: [red] bag", "line 1.*quote"),
         ("prompt: !!python/object/apply:print [1]", "takes one value"),
         ("steps=5", "key: value"),
-        ("version: 2\nnew_key: 1", "Upgrade"),
+        ("version: 3\nnew_key: 1", "Upgrade"),
         pytest.param("#" * 2**20 + "\n", "limit", id="large"),
     ],
 )
@@ -95,9 +98,22 @@ def test_paths_start_at_the_settings_file(file, tmp_path):
     assert settings.lora == "someone/style"
 
 
-@pytest.mark.parametrize("preset", sorted((ROOT / "configs").iterdir()), ids=lambda path: path.name)
-def test_presets_load(preset):
-    assert read_settings(preset).coherent().steps >= 50
+@pytest.mark.parametrize("name", PRESETS)
+def test_presets_load_by_name_and_from_the_checkout(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).mkdir()
+    assert read_settings(Path(name)) == read_settings(ROOT / f"configs/{name}.yaml")
+    assert read_settings(Path(name)).coherent().steps >= 50
+    Path(f"{name}.yaml").write_text("steps: 3")
+    assert read_settings(Path(f"{name}.yaml")).steps == 3
+
+
+def test_comments_are_drawn_with_a_remark_or_skipped(file, capsys):
+    path = file("a bag #1\n  # Monday\n")
+    assert read_prompts(path, skip_comments=True) == ["a bag #1"]
+    assert not capsys.readouterr().err
+    assert read_prompts(path) == ["a bag #1", "# Monday"]
+    assert "line 2" in capsys.readouterr().err
 
 
 TONES = np.kron([[0, 255, 128], [255, 0, 64]], np.ones((16, 16))).astype(np.uint8)
@@ -158,9 +174,7 @@ def test_working_size(size, expected):
 
 def test_a_file_that_appears_meanwhile_is_kept(file, tmp_path):
     theirs = file("theirs", "out.png")
-    assert (
-        outputs.save(Image.new("RGB", (1, 1)), "", theirs, overwrite=False).name == "out-0001.png"
-    )
+    assert outputs.save(b"new", theirs, overwrite=False).name == "out-0001.png"
     assert theirs.read_text() == "theirs"
 
 
@@ -171,5 +185,5 @@ def test_a_failed_write_leaves_the_old_file(file, tmp_path, monkeypatch):
     old = file("old", "out.png")
     monkeypatch.setattr("os.fsync", disk_full)
     with pytest.raises(OSError, match="No space"):
-        outputs.save(Image.new("RGB", (1, 1)), "", old, overwrite=True)
+        outputs.save(b"new", old, overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

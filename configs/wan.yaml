@@ -1,0 +1,1 @@
+../picard_diffusion/recipes/presets/wan.yaml
