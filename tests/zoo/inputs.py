@@ -55,6 +55,7 @@ ARGUMENTS = sized(SIDE) | {
     "negative_prompt": "a blue dress",
     "guidance_scale": 3.0,
     "true_cfg_scale": 2.0,
+    "pag_scale": 2.0,
     "strength": 0.8,
     "num_frames": FRAMES,
     "max_sequence_length": 8,
