@@ -119,9 +119,19 @@ QWEN_PROCESSOR = Part(qwen_processor)
 
 QWEN3_VL = QWEN_VL(
     name="Qwen3VLForConditionalGeneration",
-    vision_config=QWEN_VL.config["vision_config"] | {"patch_size": 14, "num_position_embeddings": 16, "deepstack_visual_indexes": [0]},
+    vision_config=QWEN_VL.config["vision_config"]
+    | {"patch_size": 14, "num_position_embeddings": 16, "deepstack_visual_indexes": [0]},
 )
 QWEN3_PROCESSOR = QWEN_PROCESSOR(name="Qwen3VLProcessor")
 SIGLIP = Part(model, name="SiglipVisionModel", image_size=8, patch_size=4, **LAYERS)
-SIGLIP_PROCESSOR = Part(image_processor, name="SiglipImageProcessor", size={"height": 8, "width": 8})
-T5_GEMMA = Part(model, name="T5GemmaEncoderModel", encoder=LANGUAGE, decoder=LANGUAGE, is_encoder_decoder=False, vocab_size=len(VOCABULARY))
+SIGLIP_PROCESSOR = Part(
+    image_processor, name="SiglipImageProcessor", size={"height": 8, "width": 8}
+)
+T5_GEMMA = Part(
+    model,
+    name="T5GemmaEncoderModel",
+    encoder=LANGUAGE,
+    decoder=LANGUAGE,
+    is_encoder_decoder=False,
+    vocab_size=len(VOCABULARY),
+)

@@ -1,8 +1,20 @@
 """Flux, Flux.2 and their relatives."""
 
-from .common import levels, WAN_VAE, DYNAMIC_FLOW, FLUX2_VAE, T5_FLOW
-from .encoders import QWEN3, QWEN_VL, QWEN_PROCESSOR, LONG_TOKENIZER, language_model, CLIP, LANGUAGE, LAYERS, T5, TOKENIZER, model
-from .inputs import WIDTH, photo, sized, SIDE
+from .common import DYNAMIC_FLOW, FLUX2_VAE, T5_FLOW, WAN_VAE, levels
+from .encoders import (
+    CLIP,
+    LANGUAGE,
+    LAYERS,
+    LONG_TOKENIZER,
+    QWEN3,
+    QWEN_PROCESSOR,
+    QWEN_VL,
+    T5,
+    TOKENIZER,
+    language_model,
+    model,
+)
+from .inputs import SIDE, WIDTH, photo, sized
 from .recipe import Part, each
 
 PACKED = {"in_channels": 16, "axes_dims_rope": (2, 2, 4)}
@@ -35,34 +47,69 @@ KLEIN = FLUX2.using(text_encoder=QWEN3).changing("transformer", guidance_embeds=
 
 GUIDED = T5_FLOW.using(scheduler=DYNAMIC_FLOW)
 CHROMA = GUIDED.using(
-    transformer=Part("ChromaTransformer2DModel", **PACKED, out_channels=16, approximator_num_channels=16, approximator_hidden_dim=8, approximator_layers=1)
+    transformer=Part(
+        "ChromaTransformer2DModel",
+        **PACKED,
+        out_channels=16,
+        approximator_num_channels=16,
+        approximator_hidden_dim=8,
+        approximator_layers=1,
+    )
 )
 FIBO = GUIDED.using(
     text_encoder=language_model("SmolLM3ForCausalLM"),
     vae=WAN_VAE,
-    transformer=Part("BriaFiboTransformer2DModel", **PACKED | {"in_channels": 4}, joint_attention_dim=2 * WIDTH, text_encoder_dim=WIDTH),
+    transformer=Part(
+        "BriaFiboTransformer2DModel",
+        **PACKED | {"in_channels": 4},
+        joint_attention_dim=2 * WIDTH,
+        text_encoder_dim=WIDTH,
+    ),
 ).called(**sized(32), _auto_resize=False)
-LONGCAT = GUIDED.using(
-    tokenizer=LONG_TOKENIZER, text_encoder=QWEN_VL, text_processor=QWEN_PROCESSOR,
-    transformer=Part("LongCatImageTransformer2DModel", **PACKED | {"in_channels": 64}),
-).changing("vae", latent_channels=16).called(enable_prompt_rewrite=False)
-CLOZE = FLUX.using(resolution=SIDE).changing("transformer", in_channels=48).called(
-    image=[[photo(seed=1), photo(seed=2)], [photo(seed=3), None]], task_prompt="a coat", content_prompt="a bag", upsampling_height=SIDE, upsampling_width=SIDE,
+LONGCAT = (
+    GUIDED.using(
+        tokenizer=LONG_TOKENIZER,
+        text_encoder=QWEN_VL,
+        text_processor=QWEN_PROCESSOR,
+        transformer=Part("LongCatImageTransformer2DModel", **PACKED | {"in_channels": 64}),
+    )
+    .changing("vae", latent_channels=16)
+    .called(enable_prompt_rewrite=False)
+)
+CLOZE = (
+    FLUX.using(resolution=SIDE)
+    .changing("transformer", in_channels=48)
+    .called(
+        image=[[photo(seed=1), photo(seed=2)], [photo(seed=3), None]],
+        task_prompt="a coat",
+        content_prompt="a bag",
+        upsampling_height=SIDE,
+        upsampling_width=SIDE,
+    )
 )
 
 RECIPES = {
     **each(FLUX, "Flux FluxImg2Img FluxInpaint FluxKontext FluxKontextInpaint"),
     **each(FLUX, "FluxControlNet FluxControlNetImg2Img FluxControlNetInpaint"),
-    **each(FLUX.changing("transformer", in_channels=32), "FluxControl FluxControlImg2Img FluxControlInpaint"),
+    **each(
+        FLUX.changing("transformer", in_channels=32),
+        "FluxControl FluxControlImg2Img FluxControlInpaint",
+    ),
     "FluxPipeline:negative-prompt": FLUX.called(negative_prompt="a blue dress", true_cfg_scale=2.0),
     "FluxFillPipeline": FLUX.changing("transformer", in_channels=48).called(strength=...),
     **each(CLOZE, "VisualCloze VisualClozeGeneration"),
     "Flux2Pipeline": FLUX2,
     "Flux2KleinPipeline": KLEIN,
-    **each(KLEIN.called(**sized(64)).changing("vae", **levels(4)), "Flux2KleinInpaint Flux2KleinKV"),
+    **each(
+        KLEIN.called(**sized(64)).changing("vae", **levels(4)), "Flux2KleinInpaint Flux2KleinKV"
+    ),
     **each(CHROMA, "Chroma ChromaImg2Img ChromaInpaint"),
     "BriaPipeline": GUIDED.using(transformer=Part("BriaTransformer2DModel", **PACKED)),
     **each(FIBO, "BriaFibo BriaFiboEdit"),
     **each(LONGCAT, "LongCatImage LongCatImageEdit"),
-    "OvisImagePipeline": GUIDED.using(tokenizer=LONG_TOKENIZER, text_encoder=QWEN3(name="Qwen3Model"), transformer=Part("OvisImageTransformer2DModel", **PACKED, out_channels=16)),
+    "OvisImagePipeline": GUIDED.using(
+        tokenizer=LONG_TOKENIZER,
+        text_encoder=QWEN3(name="Qwen3Model"),
+        transformer=Part("OvisImageTransformer2DModel", **PACKED, out_channels=16),
+    ),
 }

@@ -1,9 +1,9 @@
 """Qwen-Image, Z-Image and others that read their prompts with Qwen."""
 
 from .common import DYNAMIC_FLOW, FLOW, SHIFTED_VAE, WAN_VAE
-from .encoders import QWEN3_VL, QWEN3_PROCESSOR, LONG_TOKENIZER, QWEN3, QWEN_PROCESSOR, QWEN_VL
-from .inputs import half_mask, photo, WIDTH
-from .recipe import each, Part, recipe
+from .encoders import LONG_TOKENIZER, QWEN3, QWEN3_PROCESSOR, QWEN3_VL, QWEN_PROCESSOR, QWEN_VL
+from .inputs import WIDTH, half_mask, photo
+from .recipe import Part, each, recipe
 
 
 def vae(halvings):
@@ -43,27 +43,50 @@ Z_IMAGE = QWEN.using(
 
 CONTROLNET = TRANSFORMER("QwenImageControlNetModel")
 Z_CONTROLNET = Part(
-    "ZImageControlNetModel", dim=16, n_refiner_layers=1, n_heads=2, n_kv_heads=2, control_layers_places=[0], control_in_dim=4
+    "ZImageControlNetModel",
+    dim=16,
+    n_refiner_layers=1,
+    n_heads=2,
+    n_kv_heads=2,
+    control_layers_places=[0],
+    control_in_dim=4,
 )
 QWEN3_BASED = QWEN.using(text_encoder=QWEN3_VL, processor=QWEN3_PROCESSOR)
 QWEN_21 = QWEN3_BASED.using(
     vae=WAN_VAE("AutoencoderKLQwenImage21", decoder_base_dim=4, dim_mult=[1] * 5),
-    transformer=Part("QwenImage21Transformer2DModel", context_in_dim=WIDTH, axes_dims_rope=(4, 2, 2)),
+    transformer=Part(
+        "QwenImage21Transformer2DModel", context_in_dim=WIDTH, axes_dims_rope=(4, 2, 2)
+    ),
 ).called(image=..., height=64, width=64)
 NUCLEUS = QWEN3_BASED.changing(
-    "transformer", "NucleusMoEImageTransformer2DModel", num_layers=5, num_experts=2, moe_intermediate_dim=8, capacity_factors=1.0
+    "transformer",
+    "NucleusMoEImageTransformer2DModel",
+    num_layers=5,
+    num_experts=2,
+    moe_intermediate_dim=8,
+    capacity_factors=1.0,
 ).called(guidance_scale=3.0, return_index=-1)
 KREA = QWEN.using(
     text_encoder=QWEN3_VL(name="Qwen3VLModel"),
     text_encoder_select_layers=(0, 1),
     transformer=Part(
-        "Krea2Transformer2DModel", in_channels=16, axes_dims_rope=(4, 2, 2), timestep_embed_dim=8, text_hidden_dim=WIDTH,
-        num_text_layers=2, text_num_attention_heads=2, text_num_key_value_heads=2, text_intermediate_size=8,
-        num_layerwise_text_blocks=1, num_refiner_text_blocks=1,
+        "Krea2Transformer2DModel",
+        in_channels=16,
+        axes_dims_rope=(4, 2, 2),
+        timestep_embed_dim=8,
+        text_hidden_dim=WIDTH,
+        num_text_layers=2,
+        text_num_attention_heads=2,
+        text_num_key_value_heads=2,
+        text_intermediate_size=8,
+        num_layerwise_text_blocks=1,
+        num_refiner_text_blocks=1,
     ),
 ).called(guidance_scale=3.0)
 JOY = QWEN3_BASED.using(
-    vae=WAN_VAE, scheduler=FLOW, text_token_max_length=32,
+    vae=WAN_VAE,
+    scheduler=FLOW,
+    text_token_max_length=32,
     transformer=Part("JoyImageEditTransformer3DModel", rope_dim_list=[4, 2, 2]),
 ).called(guidance_scale=3.0)
 
@@ -71,14 +94,20 @@ RECIPES = {
     **each(QWEN, "QwenImage QwenImageImg2Img QwenImageInpaint"),
     **each(EDIT, "QwenImageEdit QwenImageEditPlus QwenImageEditInpaint"),
     "QwenImageControlNetPipeline": QWEN.using(controlnet=CONTROLNET),
-    "QwenImageControlNetInpaintPipeline": QWEN.using(controlnet=CONTROLNET(extra_condition_channels=4)).called(control_mask=half_mask()),
-    "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4).changing("transformer", use_layer3d_rope=True, use_additional_t_cond=True).called(image=photo().convert("RGBA"), layers=2),
+    "QwenImageControlNetInpaintPipeline": QWEN.using(
+        controlnet=CONTROLNET(extra_condition_channels=4)
+    ).called(control_mask=half_mask()),
+    "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4)
+    .changing("transformer", use_layer3d_rope=True, use_additional_t_cond=True)
+    .called(image=photo().convert("RGBA"), layers=2),
     "QwenImage21Pipeline": QWEN_21,
     "QwenImage21Pipeline:no-cache": QWEN_21.called(use_kv_cache=False),
     "NucleusMoEImagePipeline": NUCLEUS,
     "Krea2Pipeline": KREA,
     "JoyImageEditPipeline": JOY,
-    "JoyImageEditPlusPipeline": JOY.changing("transformer", "JoyImageEditPlusTransformer3DModel").called(images=[photo()]),
+    "JoyImageEditPlusPipeline": JOY.changing(
+        "transformer", "JoyImageEditPlusTransformer3DModel"
+    ).called(images=[photo()]),
     **each(Z_IMAGE, "ZImage ZImageImg2Img ZImageInpaint"),
     "ZImageOmniPipeline": Z_IMAGE.called(image=...),
     "ZImageControlNetPipeline": Z_IMAGE.using(controlnet=Z_CONTROLNET),

@@ -2,7 +2,7 @@
 
 from .common import FLOW, FLOW_DPM, T5_FLOW, WAN_VAE
 from .encoders import GEMMA
-from .inputs import FRAMES, sized
+from .inputs import FRAMES
 from .recipe import Part, each
 
 DC_VAE = Part(
@@ -28,8 +28,16 @@ SANA = T5_FLOW.using(
     transformer=Part("SanaTransformer2DModel", **SANA_SIZES),
 ).called(height=32, width=32, complex_human_instruction=None)
 
-SPRINT = SANA.using(scheduler=Part("SCMScheduler")).changing("transformer", guidance_embeds=True).called(intermediate_timesteps=None)
-VIDEO = SANA.using(vae=WAN_VAE).changing("transformer", "SanaVideoTransformer3DModel", rope_max_seq_len=32).called(frames=FRAMES)
+SPRINT = (
+    SANA.using(scheduler=Part("SCMScheduler"))
+    .changing("transformer", guidance_embeds=True)
+    .called(intermediate_timesteps=None)
+)
+VIDEO = (
+    SANA.using(vae=WAN_VAE)
+    .changing("transformer", "SanaVideoTransformer3DModel", rope_max_seq_len=32)
+    .called(frames=FRAMES)
+)
 
 RECIPES = {
     "SanaPipeline": SANA,

@@ -26,8 +26,12 @@ CONTROLNET = Part("SD3ControlNetModel", **SIZES | {"num_layers": 1})
 
 RECIPES = {
     **each(SD3, "StableDiffusion3 StableDiffusion3Img2Img StableDiffusion3Inpaint"),
-    **each(SD3.using(pag_applied_layers="blocks.0"), "StableDiffusion3PAG StableDiffusion3PAGImg2Img"),
+    **each(
+        SD3.using(pag_applied_layers="blocks.0"), "StableDiffusion3PAG StableDiffusion3PAGImg2Img"
+    ),
     "StableDiffusion3Pipeline:skip-layers": SD3.called(skip_guidance_layers=[0]),
     "StableDiffusion3ControlNetPipeline": SD3.using(controlnet=CONTROLNET),
-    "StableDiffusion3ControlNetInpaintingPipeline": SD3.using(controlnet=CONTROLNET(extra_conditioning_channels=1)).called(control_mask=half_mask()),
+    "StableDiffusion3ControlNetInpaintingPipeline": SD3.using(
+        controlnet=CONTROLNET(extra_conditioning_channels=1)
+    ).called(control_mask=half_mask()),
 }

@@ -1,8 +1,8 @@
 """Stable Diffusion and SDXL, and the pipelines on their networks."""
 
-from .common import EULER, PRIOR, DDPM, DPM, BETAS, DEEP_VAE, DDIM, T5_FLOW, VAE
-from .encoders import CLIP_VISION, CLIP_PROCESSOR, CLIP, PROJECTED_CLIP, T5, TOKENIZER
-from .inputs import embedded, clip, noise, photo, sized, SIDE, WIDTH
+from .common import BETAS, DDIM, DDPM, DPM, EULER, PRIOR, VAE
+from .encoders import CLIP, CLIP_PROCESSOR, CLIP_VISION, PROJECTED_CLIP, TOKENIZER
+from .inputs import SIDE, WIDTH, clip, embedded, noise, photo
 from .recipe import Part, each, recipe
 
 ENCODING_HALF = {
@@ -25,7 +25,9 @@ SD = recipe(
     vae=VAE,
     unet=UNET,
     scheduler=DDIM,
-    requires_safety_checker=False, controlnet=CONTROLNET, adapter=Part("T2IAdapter", channels=[8, 8], downscale_factor=2),
+    requires_safety_checker=False,
+    controlnet=CONTROLNET,
+    adapter=Part("T2IAdapter", channels=[8, 8], downscale_factor=2),
 )
 
 
@@ -35,47 +37,100 @@ XL_CONDITIONS = {
     "projection_class_embeddings_input_dim": 6 * 4 + WIDTH,
     "cross_attention_dim": 2 * WIDTH,
 }
-XL = SD.using(tokenizer_2=TOKENIZER, text_encoder_2=PROJECTED_CLIP, scheduler=EULER, unet=UNET(**XL_CONDITIONS), controlnet=CONTROLNET(**XL_CONDITIONS))
-UNION = XL.changing("controlnet", "ControlNetUnionModel", num_trans_channel=8, num_trans_head=2, num_proj_channel=8).called(control_image=[photo(seed=2)], control_mode=[0])
+XL = SD.using(
+    tokenizer_2=TOKENIZER,
+    text_encoder_2=PROJECTED_CLIP,
+    scheduler=EULER,
+    unet=UNET(**XL_CONDITIONS),
+    controlnet=CONTROLNET(**XL_CONDITIONS),
+)
+UNION = XL.changing(
+    "controlnet", "ControlNetUnionModel", num_trans_channel=8, num_trans_head=2, num_proj_channel=8
+).called(control_image=[photo(seed=2)], control_mode=[0])
 # Kolors' tokenizer needs sentencepiece.
 KOLORS = XL.using(tokenizer=None, text_encoder=None).called(**embedded(width=2 * WIDTH))
 
-MOTION = Part("MotionAdapter", block_out_channels=(8, 8), motion_layers_per_block=1, motion_num_attention_heads=2, motion_norm_num_groups=2)
+MOTION = Part(
+    "MotionAdapter",
+    block_out_channels=(8, 8),
+    motion_layers_per_block=1,
+    motion_num_attention_heads=2,
+    motion_norm_num_groups=2,
+)
 ANIMATED = SD.using(motion_adapter=MOTION).called(conditioning_frames=clip())
 SPARSE = ANIMATED.changing(
-    "controlnet", "SparseControlNetModel", down_block_types=("DownBlockMotion", "CrossAttnDownBlockMotion"), motion_num_attention_heads=2
+    "controlnet",
+    "SparseControlNetModel",
+    down_block_types=("DownBlockMotion", "CrossAttnDownBlockMotion"),
+    motion_num_attention_heads=2,
 ).called(conditioning_frames=[photo()])
 
 LCM = SD.using(scheduler=Part("LCMScheduler", **BETAS)).changing("unet", time_cond_proj_dim=8)
 SEEING = SD.using(image_encoder=CLIP_VISION, feature_extractor=CLIP_PROCESSOR)
 UNCLIP = SEEING.using(
-    image_normalizer=Part("diffusers.pipelines.stable_diffusion:StableUnCLIPImageNormalizer", embedding_dim=WIDTH),
+    image_normalizer=Part(
+        "diffusers.pipelines.stable_diffusion:StableUnCLIPImageNormalizer", embedding_dim=WIDTH
+    ),
     image_noising_scheduler=DDPM,
-    prior=PRIOR, prior_tokenizer=TOKENIZER, prior_text_encoder=PROJECTED_CLIP, prior_scheduler=DDPM(prediction_type="sample"),
+    prior=PRIOR,
+    prior_tokenizer=TOKENIZER,
+    prior_text_encoder=PROJECTED_CLIP,
+    prior_scheduler=DDPM(prediction_type="sample"),
 ).changing("unet", class_embed_type="projection", projection_class_embeddings_input_dim=2 * WIDTH)
-LATENT_UPSCALER = SD.using(scheduler=EULER(prediction_type="sample")).changing(
-    "unet", in_channels=8, out_channels=5, down_block_types=("KDownBlock2D", "KCrossAttnDownBlock2D"), up_block_types=("KCrossAttnUpBlock2D", "KUpBlock2D"),
-    mid_block_type=None, block_out_channels=(32, 32), attention_head_dim=16, norm_num_groups=None, time_embedding_type="fourier", time_cond_proj_dim=128 + WIDTH,
-).called(image=photo(8))
-MARIGOLD = SD.using(default_processing_resolution=SIDE, default_denoising_steps=4).changing("unet", in_channels=8)
+LATENT_UPSCALER = (
+    SD.using(scheduler=EULER(prediction_type="sample"))
+    .changing(
+        "unet",
+        in_channels=8,
+        out_channels=5,
+        down_block_types=("KDownBlock2D", "KCrossAttnDownBlock2D"),
+        up_block_types=("KCrossAttnUpBlock2D", "KUpBlock2D"),
+        mid_block_type=None,
+        block_out_channels=(32, 32),
+        attention_head_dim=16,
+        norm_num_groups=None,
+        time_embedding_type="fourier",
+        time_cond_proj_dim=128 + WIDTH,
+    )
+    .called(image=photo(8))
+)
+MARIGOLD = SD.using(default_processing_resolution=SIDE, default_denoising_steps=4).changing(
+    "unet", in_channels=8
+)
 
 
 def inverted(base):
     """LEDITS++ edits an image that it has inverted, in as many steps as the inversion took."""
-    edit = base.using(scheduler=DPM(algorithm_type="sde-dpmsolver++")).called(editing_prompt="a bag", use_intersect_mask=False)
+    edit = base.using(scheduler=DPM(algorithm_type="sde-dpmsolver++")).called(
+        editing_prompt="a bag", use_intersect_mask=False
+    )
     return edit.after(lambda pipe: pipe.invert(photo(), num_inversion_steps=24, skip=0.0))
 
 
 RECIPES = {
-    **each(SD, "StableDiffusion StableDiffusionImg2Img StableDiffusionInpaint StableDiffusionAdapter"),
-    **each(SD, "StableDiffusionControlNet StableDiffusionControlNetImg2Img StableDiffusionControlNetInpaint"),
+    **each(
+        SD, "StableDiffusion StableDiffusionImg2Img StableDiffusionInpaint StableDiffusionAdapter"
+    ),
+    **each(
+        SD,
+        "StableDiffusionControlNet StableDiffusionControlNetImg2Img StableDiffusionControlNetInpaint",
+    ),
     **each(SD, "StableDiffusionPAG StableDiffusionPAGImg2Img StableDiffusionPAGInpaint"),
     **each(SD, "StableDiffusionControlNetPAG StableDiffusionControlNetPAGInpaint"),
-    **each(XL, "StableDiffusionXL StableDiffusionXLImg2Img StableDiffusionXLInpaint StableDiffusionXLAdapter"),
-    **each(XL, "StableDiffusionXLControlNet StableDiffusionXLControlNetImg2Img StableDiffusionXLControlNetInpaint"),
+    **each(
+        XL,
+        "StableDiffusionXL StableDiffusionXLImg2Img StableDiffusionXLInpaint StableDiffusionXLAdapter",
+    ),
+    **each(
+        XL,
+        "StableDiffusionXLControlNet StableDiffusionXLControlNetImg2Img StableDiffusionXLControlNetInpaint",
+    ),
     **each(XL, "StableDiffusionXLPAG StableDiffusionXLPAGImg2Img StableDiffusionXLPAGInpaint"),
     **each(XL, "StableDiffusionXLControlNetPAG StableDiffusionXLControlNetPAGImg2Img"),
-    **each(UNION, "StableDiffusionXLControlNetUnion StableDiffusionXLControlNetUnionImg2Img StableDiffusionXLControlNetUnionInpaint"),
+    **each(
+        UNION,
+        "StableDiffusionXLControlNetUnion StableDiffusionXLControlNetUnionImg2Img StableDiffusionXLControlNetUnionInpaint",
+    ),
     **each(KOLORS, "Kolors KolorsImg2Img KolorsPAG"),
     **each(ANIMATED, "AnimateDiff AnimateDiffControlNet AnimateDiffPAG"),
     **each(ANIMATED, "AnimateDiffVideoToVideo AnimateDiffVideoToVideoControlNet"),
@@ -86,12 +141,18 @@ RECIPES = {
     "StableDiffusionImageVariationPipeline": SEEING,
     "StableDiffusionInstructPix2PixPipeline": SD.changing("unet", in_channels=8),
     "StableDiffusionXLInstructPix2PixPipeline": XL.changing("unet", in_channels=8),
-    "StableDiffusionDepth2ImgPipeline": SD.changing("unet", in_channels=5).called(depth_map=noise(1, SIDE, SIDE)),
-    "StableDiffusionUpscalePipeline": SD.using(low_res_scheduler=DDPM).changing("unet", in_channels=7).called(image=photo(8)),
+    "StableDiffusionDepth2ImgPipeline": SD.changing("unet", in_channels=5).called(
+        depth_map=noise(1, SIDE, SIDE)
+    ),
+    "StableDiffusionUpscalePipeline": SD.using(low_res_scheduler=DDPM)
+    .changing("unet", in_channels=7)
+    .called(image=photo(8)),
     "StableDiffusionLatentUpscalePipeline": LATENT_UPSCALER,
     "MarigoldDepthPipeline": MARIGOLD.using(prediction_type="depth"),
     "MarigoldNormalsPipeline": MARIGOLD.using(prediction_type="normals"),
-    "MarigoldIntrinsicsPipeline": MARIGOLD.using(prediction_type="intrinsics", target_properties={"target_names": ["albedo"]}),
+    "MarigoldIntrinsicsPipeline": MARIGOLD.using(
+        prediction_type="intrinsics", target_properties={"target_names": ["albedo"]}
+    ),
     "LEditsPPPipelineStableDiffusion": inverted(SD),
     "LEditsPPPipelineStableDiffusionXL": inverted(XL),
 }

@@ -1,9 +1,9 @@
 """Wan, and the video models built on it."""
 
-from .common import FLOW, GUIDER, FLOW_UNIPC, WAN_VAE
+from .common import FLOW, FLOW_UNIPC, GUIDER, WAN_VAE
 from .encoders import CLIP_PROCESSOR, CLIP_VISION, TOKENIZER, UMT5
-from .inputs import FRAMES, clip, half_mask, WIDTH, embedded, sized
-from .recipe import each, Part, recipe
+from .inputs import FRAMES, WIDTH, clip, embedded, half_mask, sized
+from .recipe import Part, each, recipe
 
 TRANSFORMER = Part("WanTransformer3DModel", attention_head_dim=12, rope_max_seq_len=32)
 CONDITIONED = TRANSFORMER(in_channels=12)  # Latents, a mask for four frames, the image's latents.
@@ -30,11 +30,20 @@ def two(base, transformer):
 
 
 ANIMATE = FROM_IMAGE.changing(
-    "transformer", "WanAnimateTransformer3DModel",
-    motion_encoder_channel_sizes={"4": 8, "8": 8, "16": 8}, motion_encoder_size=16, motion_style_dim=8, motion_dim=4,
-    motion_encoder_dim=8, face_encoder_hidden_dim=8, face_encoder_num_heads=2, inject_face_latents_blocks=1,
+    "transformer",
+    "WanAnimateTransformer3DModel",
+    motion_encoder_channel_sizes={"4": 8, "8": 8, "16": 8},
+    motion_encoder_size=16,
+    motion_style_dim=8,
+    motion_dim=4,
+    motion_encoder_dim=8,
+    face_encoder_hidden_dim=8,
+    face_encoder_num_heads=2,
+    inject_face_latents_blocks=1,
 ).called(pose_video=clip(32), face_video=clip(16), segment_frame_length=FRAMES)
-VACE = EMBEDDED.changing("transformer", "WanVACETransformer3DModel", vace_layers=[0], vace_in_channels=72)
+VACE = EMBEDDED.changing(
+    "transformer", "WanVACETransformer3DModel", vace_layers=[0], vace_in_channels=72
+)
 
 SKYREELS = "SkyReelsV2Transformer3DModel"
 FORCING = EMBEDDED.changing("transformer", SKYREELS, inject_sample_info=True)
@@ -45,7 +54,8 @@ HELIOS = EMBEDDED.using(
 ).called(image=..., video=..., num_frames=9, num_latent_frames_per_chunk=3)
 MOTIF = WAN.using(
     transformer=Part("MotifVideoTransformer3DModel", in_channels=9, rope_axes_dim=(2, 2, 4)),
-    scheduler=FLOW, guider=GUIDER,
+    scheduler=FLOW,
+    guider=GUIDER,
 ).called(**embedded())
 
 RECIPES = {
@@ -63,10 +73,16 @@ RECIPES = {
     "SkyReelsV2Pipeline": EMBEDDED.changing("transformer", SKYREELS),
     "SkyReelsV2ImageToVideoPipeline": FROM_IMAGE.changing("transformer", SKYREELS),
     **each(FORCING, "SkyReelsV2DiffusionForcing SkyReelsV2DiffusionForcingImageToVideo"),
-    "SkyReelsV2DiffusionForcingVideoToVideoPipeline": FORCING.called(overlap_history=5, num_frames=9, base_num_frames=17),
+    "SkyReelsV2DiffusionForcingVideoToVideoPipeline": FORCING.called(
+        overlap_history=5, num_frames=9, base_num_frames=17
+    ),
     "AnyFlowPipeline": ANYFLOW.changing("transformer", "AnyFlowTransformer3DModel"),
-    "AnyFlowFARPipeline": ANYFLOW.changing("transformer", "AnyFlowFARTransformer3DModel", chunk_partition=(1, 1)),
+    "AnyFlowFARPipeline": ANYFLOW.changing(
+        "transformer", "AnyFlowFARTransformer3DModel", chunk_partition=(1, 1)
+    ),
     "HeliosPipeline": HELIOS,
-    "HeliosPyramidPipeline": HELIOS.changing("scheduler", stages=2, stage_range=[0, 0.5, 1]).called(**embedded(), height=128, width=128),
+    "HeliosPyramidPipeline": HELIOS.changing("scheduler", stages=2, stage_range=[0, 0.5, 1]).called(
+        **embedded(), height=128, width=128
+    ),
     **each(MOTIF, "MotifVideo MotifVideoImage2Video"),
 }
