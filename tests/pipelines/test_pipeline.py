@@ -3,7 +3,6 @@
 import inspect
 import math
 
-import diffusers
 import pytest
 import tiny
 import torch
@@ -103,24 +102,28 @@ def test_saved_folders_load_with_and_without_this_package(name, tmp_path):
         assert all(map(torch.equal, other.unet.parameters(), pipe.unet.parameters()))
 
 
-def test_other_loops_are_refused_by_name(stock):
-    class MyPipeline(StableDiffusionPipeline):
-        def __call__(self):
-            pass
-
+def test_a_subclass_that_keeps_the_stock_loop_saves_rounds(stock):
     class Renamed(StableDiffusionPipeline):
         pass
 
-    for other in (MyPipeline, diffusers.StableDiffusionPAGPipeline):
-        with pytest.raises(TypeError, match=other.__name__):
-            parallelize(other.from_pipe(stock))
     assert draw(parallelize(quiet(Renamed.from_pipe(stock)), window=8)).report.rounds < 20
+
+
+def test_what_has_no_denoising_loop_is_refused_by_name(stock):
+    class Decoding(DiffusionPipeline):
+        def __init__(self, vae):
+            self.register_modules(vae=vae)
+
+    with pytest.raises(TypeError, match="Decoding has no denoising network"):
+        parallelize(Decoding(stock.vae))
+    with pytest.raises(TypeError, match=r"UNet2DConditionModel.*speculate"):
+        parallelize(stock.unet)
 
 
 def test_the_public_surface():
     """Released names and arguments: this list may only grow."""
     names = """DEMO_MODEL PicardScheduler PicardStableDiffusionPipeline Report calibrate langevin
-        parallelize serve"""
+        parallelize serve speculate"""
     assert all(hasattr(picard_diffusion, name) for name in names.split())
     assert picard_diffusion.__all__ == names.split()
     arguments = "pipe window tolerance depth max_batch_size distributed timeout"

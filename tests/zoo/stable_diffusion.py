@@ -107,30 +107,22 @@ def inverted(base):
     return edit.after(lambda pipe: pipe.invert(photo(), num_inversion_steps=24, skip=0.0))
 
 
+def tasks(base, prefix):
+    return each(base, f"{prefix} {prefix}Img2Img {prefix}Inpaint")
+
+
 RECIPES = {
-    **each(
-        SD, "StableDiffusion StableDiffusionImg2Img StableDiffusionInpaint StableDiffusionAdapter"
-    ),
-    **each(
-        SD,
-        "StableDiffusionControlNet StableDiffusionControlNetImg2Img StableDiffusionControlNetInpaint",
-    ),
-    **each(SD, "StableDiffusionPAG StableDiffusionPAGImg2Img StableDiffusionPAGInpaint"),
+    **tasks(SD, "StableDiffusion"),
+    **tasks(SD, "StableDiffusionControlNet"),
+    **tasks(SD, "StableDiffusionPAG"),
     **each(SD, "StableDiffusionControlNetPAG StableDiffusionControlNetPAGInpaint"),
-    **each(
-        XL,
-        "StableDiffusionXL StableDiffusionXLImg2Img StableDiffusionXLInpaint StableDiffusionXLAdapter",
-    ),
-    **each(
-        XL,
-        "StableDiffusionXLControlNet StableDiffusionXLControlNetImg2Img StableDiffusionXLControlNetInpaint",
-    ),
-    **each(XL, "StableDiffusionXLPAG StableDiffusionXLPAGImg2Img StableDiffusionXLPAGInpaint"),
+    "StableDiffusionAdapterPipeline": SD,
+    **tasks(XL, "StableDiffusionXL"),
+    **tasks(XL, "StableDiffusionXLControlNet"),
+    **tasks(XL, "StableDiffusionXLPAG"),
     **each(XL, "StableDiffusionXLControlNetPAG StableDiffusionXLControlNetPAGImg2Img"),
-    **each(
-        UNION,
-        "StableDiffusionXLControlNetUnion StableDiffusionXLControlNetUnionImg2Img StableDiffusionXLControlNetUnionInpaint",
-    ),
+    "StableDiffusionXLAdapterPipeline": XL,
+    **tasks(UNION, "StableDiffusionXLControlNetUnion"),
     **each(KOLORS, "Kolors KolorsImg2Img KolorsPAG"),
     **each(ANIMATED, "AnimateDiff AnimateDiffControlNet AnimateDiffPAG"),
     **each(ANIMATED, "AnimateDiffVideoToVideo AnimateDiffVideoToVideoControlNet"),
