@@ -170,7 +170,7 @@ class ExactDrafts:
             return self.clean[step] + self.front.correction(step, x)
         return None
 
-    def run_round(self, call, width: int):
+    def run_round(self, call, width: int, acceptance):
         problem, (first, x) = self.problem, call
         steps = range(first, min(first + width, problem.steps))
 

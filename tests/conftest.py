@@ -1,8 +1,10 @@
 import os
+from contextlib import nullcontext
 
 os.environ["HF_HUB_OFFLINE"] = "1"  # No test asks the hub for anything.
 
 import pytest
+import simulated
 import torch
 from diffusers import StableDiffusionPipeline
 from helpers import quiet
@@ -19,6 +21,13 @@ def private_cache(tmp_path, monkeypatch):
 def stock():
     """The bundled, trained model in the stock pipeline."""
     return quiet(StableDiffusionPipeline.from_pretrained(DEMO_MODEL))
+
+
+@pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.cuda)])
+def gpu(request):
+    """The device "cuda": a simulated one everywhere, and the real one where there is one."""
+    with simulated.gpu() if request.param == "simulated" else nullcontext():
+        yield "cuda"
 
 
 def pytest_runtest_setup(item):

@@ -70,7 +70,7 @@ class ReplayDrafts:
             return None
         return self._corrected(draft, call)
 
-    def run_round(self, call: Call, width: int) -> Flat:
+    def run_round(self, call: Call, width: int, acceptance: Acceptance) -> Flat:
         calls = self.rehearse(call, width)
         drafts = [*map(Draft, calls, self._evaluate(calls))]
         with autocast_to(None, device_of(call.flat.leaves)):
@@ -80,6 +80,9 @@ class ReplayDrafts:
                     self._predictor.learn(*old, *new)
         self._drafts = {draft.call.index: draft for draft in drafts}
         return drafts[0].answer
+
+    def finish(self) -> None:
+        """Every answer was checked as it was given."""
 
     def rehearse(self, first: Call, width: int) -> list[Call]:
         """The real call, and the calls that would follow it in `width` steps."""

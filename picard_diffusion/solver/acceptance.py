@@ -13,15 +13,15 @@ _STRICTEST, _LOOSEST = 0.2, 6.0
 
 
 class Acceptance:
-    """Compares the RMS distance between two inputs with a limit, for each image.
-
-    Attributes:
-        tightening: A factor on the default's limit, for a run that magnifies errors.
-    """
+    """Compares the RMS distance between two inputs with a limit, for each image."""
 
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance
-        self.tightening = 1.0
+        self.tighten(1.0)
+
+    def tighten(self, factor: float | Tensor) -> None:
+        """Scale the default's limit, for a run that magnifies errors."""
+        self._squared_default = (_DEFAULT * factor) ** 2
 
     def excess(self, move: Tensor, x: Tensor, resolution: float, level: Level | None) -> Tensor:
         """By how much the worst image's `move` is too long: 0 or less is accepted, and no NaN.
@@ -30,7 +30,7 @@ class Acceptance:
         """
         distance = move.norm(dim=1).max()
         if self._tolerance == "auto":
-            share = math.hypot(_DEFAULT * self.tightening, _ROUNDING * resolution)
+            share = (self._squared_default + (_ROUNDING * resolution) ** 2) ** 0.5
         elif level is None:
             share = self._tolerance
         else:

@@ -1,7 +1,7 @@
 """The noise level of a step, and what a network's output means there."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -63,3 +63,16 @@ class Level(NamedTuple):
     def slope_at_fixed_score(self) -> float:
         """How the output must move with the input for the score to stay as it is."""
         return self.from_input + self.from_clean / self.signal
+
+
+class Table:
+    """Numbers for each step. They go to the device once, since an upload waits for it."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self._values = values
+        self._tensor: Tensor | None = None
+
+    def rows(self, steps: range, like: Tensor) -> Tensor:
+        if self._tensor is None:
+            self._tensor = like.new_tensor(self._values)
+        return self._tensor[steps.start : steps.stop : steps.step]

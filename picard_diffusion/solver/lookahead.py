@@ -20,11 +20,14 @@ class Drafts(Protocol):
     def accept(self, call: Any, acceptance: Acceptance) -> Any:
         """The corrected answer from an evaluation near the call, or None."""
 
-    def run_round(self, call: Any, width: int) -> Any:
+    def run_round(self, call: Any, width: int, acceptance: Acceptance) -> Any:
         """Evaluate up to `width` steps from the call on, and give its exact answer."""
 
     def distrust(self) -> None:
         """The network or its conditioning has changed under the evaluations."""
+
+    def finish(self) -> None:
+        """The loop is over."""
 
 
 class LookAhead:
@@ -53,10 +56,11 @@ class LookAhead:
         if (answer := self._drafts.accept(call, self._acceptance)) is not None:
             return answer
         if self._stability is not None:
-            self._acceptance.tightening = self._stability.tightening()
-        return self._drafts.run_round(call, self._width(step))
+            self._acceptance.tighten(self._stability.tightening())
+        return self._drafts.run_round(call, self._width(step), self._acceptance)
 
     def finish(self) -> None:
+        self._drafts.finish()
         if self._stability is not None:
             self._stability.warn()
 

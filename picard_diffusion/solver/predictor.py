@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .levels import Level
+from .levels import Level, Table
 
 _SECANTS_KEPT = 16
 _SECANTS_PER_ROUND = 4  # Those of neighbouring steps are nearly parallel.
@@ -28,12 +28,13 @@ class Predictor:
     def __init__(self, levels: list[Level], resolution: float) -> None:
         """`resolution` is the relative rounding of the network's arithmetic."""
         self.gains = [level.signal / (level.signal**2 + level.noise**2) for level in levels]
-        self._times = [math.log(max(level.signal, 1e-2) / level.noise) for level in levels]
+        self._gains = Table(self.gains)
+        self._times = Table([math.log(max(level.signal, 1e-2) / level.noise) for level in levels])
         self._resolution = resolution
         self.forget()
 
     def forget(self) -> None:
-        self._steps: list[int] = []
+        self._known: Tensor | None = None
         self._moves: Tensor | None = None
         self._responses: Tensor | None = None
 
@@ -42,20 +43,19 @@ class Predictor:
         stride = math.ceil(len(steps) / _SECANTS_PER_ROUND)
         picked = slice((len(steps) - 1) % stride, None, stride)
         moves, changes = (stack[picked, :, 0].transpose(0, 1) for stack in (moves, changes))
-        gains = moves.new_tensor([self.gains[step] for step in steps[picked]])
+        gains, known = (table.rows(steps[picked], moves) for table in (self._gains, self._times))
         responses = changes - gains[:, None] * moves
-        if self._moves is not None and self._responses is not None:
+        if self._moves is not None and self._responses is not None and self._known is not None:
+            known = torch.cat([self._known, known])[-_SECANTS_KEPT:]
             moves = torch.cat([self._moves, moves], dim=1)[:, -_SECANTS_KEPT:]
             responses = torch.cat([self._responses, responses], dim=1)[:, -_SECANTS_KEPT:]
-        self._moves, self._responses = moves, responses
-        self._steps = [*self._steps, *steps[picked]][-_SECANTS_KEPT:]
+        self._known, self._moves, self._responses = known, moves, responses
 
     def fit(self, steps: range) -> None:
         """Prepare `change` for these steps."""
-        if self._moves is None:
+        if self._moves is None or self._known is None:
             return
-        known = self._moves.new_tensor([self._times[step] for step in self._steps])
-        wanted = self._moves.new_tensor(self._times[steps.start : steps.stop])
+        known, wanted = self._known, self._times.rows(steps, self._moves)
         gram = self._moves @ self._moves.mT
         size, squares = self._moves.shape[-1], gram.diagonal(dim1=1, dim2=2)
         # Trust a secant less if it is long, since the network bends, or lost in rounding.

@@ -14,7 +14,7 @@ RIDGE = 0.01
 
 
 class _Secant(NamedTuple):
-    step: int
+    step: Tensor
     move: Tensor
     change: Tensor
     power: Tensor
@@ -40,7 +40,7 @@ class Secants:
         """At `step`, the input moved by `move` to `x`, and the output by `change`."""
         power, aligned = _dot(x, x) + 1e-30, self._align(move)
         slope = _dot(aligned, change) / (_dot(aligned, aligned) + self._noise(power))
-        self._secants.append(_Secant(step, move, change, power, slope))
+        self._secants.append(_Secant(power.new_full((), step), move, change, power, slope))
         self._fit = None
 
     def change(self, step: int, move: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Secants:
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
         steps, moves, _, powers, slopes = zip(*self._secants, strict=True)
         stack, power = torch.stack(moves, dim=1), torch.stack(powers, dim=1)
-        times, gram = stack.new_tensor(steps), stack @ stack.mT
+        times, gram = torch.stack(steps), stack @ stack.mT
         squares = gram.diagonal(dim1=1, dim2=2)
         # Trust a secant less if it is long, since the network bends, or lost in rounding.
         doubt = squares * (RIDGE + squares / power) + self._noise(power)

@@ -26,7 +26,7 @@ class Stability:
 
     def __init__(self) -> None:
         self._path: list[Tensor] = []
-        self._widest = 0.0
+        self._widest: float | Tensor = 0.0
 
     def see(self, x: Tensor) -> None:
         """Take in the latents (images, ...) at the next noise level."""
@@ -37,9 +37,9 @@ class Stability:
             self._path = []
         self._path.append(x)
 
-    def tightening(self) -> float:
-        """A factor on the tolerance from here on."""
-        return _TIGHTENING if self._widest_zigzag() > _NOTICED else 1.0
+    def tightening(self) -> float | Tensor:
+        """A factor on the tolerance from here on. On a device, it stays there."""
+        return _TIGHTENING ** (self._widest_zigzag() > _NOTICED)
 
     def warn(self) -> None:
         if self._widest_zigzag() > _ALARMING:
@@ -52,13 +52,14 @@ class Stability:
                 stacklevel=2,
             )
 
-    def _widest_zigzag(self) -> float:
+    def _widest_zigzag(self) -> float | Tensor:
         if len(self._path) >= _SPAN:
             path = torch.stack(self._path)
             bends = path.diff(n=2, dim=0)
             sizes = bends.norm(dim=2)
             reverses = (bends[1:] * bends[:-1]).sum(2) < _REVERSAL * sizes[1:] * sizes[:-1]
             widths = (reverses[1:] & reverses[:-1]) * sizes[2:] / path[_SPAN - 1 :].norm(dim=2)
-            self._widest = max(self._widest, widths.max().item())
+            widest = widths.nan_to_num(0).max().clamp(min=self._widest)
+            self._widest = widest.item() if widest.is_cpu else widest
             self._path = self._path[1 - _SPAN :]
         return self._widest

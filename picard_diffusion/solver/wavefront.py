@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .acceptance import Acceptance
-from .levels import Level
+from .levels import Level, Table
 from .predictor import Predictor
 
 
@@ -18,6 +18,7 @@ class Wavefront:
     def __init__(self, levels: list[Level], resolution: float) -> None:
         self._levels, self._resolution = levels, resolution
         self._predictor = Predictor(levels, resolution)
+        self._weights = Table([level[2:] for level in levels])
         self._steps = range(0)
         self._inputs = self._clean = torch.empty(0)
         self._held: Tensor | None = None
@@ -25,8 +26,7 @@ class Wavefront:
     def record(self, steps: range, inputs: Tensor, outputs: Tensor) -> None:
         """Take in a round. Inputs and outputs are stacked over `steps`."""
         x, outputs = _flat(inputs), _flat(outputs[:, :, : inputs.shape[2]])
-        weights = x.new_tensor([self._levels[step][2:] for step in steps])
-        from_input, from_clean = weights.T[:, :, None, None, None]
+        from_input, from_clean = self._weights.rows(steps, x).T[:, :, None, None, None]
         clean = outputs.addcmul(x, from_input, value=-1).div_(from_clean)
         if again := range(steps.start, min(steps.stop, self._steps.stop)):
             old = slice(again.start - self._steps.start, again.stop - self._steps.start)
@@ -46,6 +46,13 @@ class Wavefront:
         flat = x.flatten(1)
         move = flat - self._inputs[step - self._steps.start, :, 0]
         return acceptance.excess(move, flat, self._resolution, self._levels[step])
+
+    def is_roughly_near(self, step: int, x: Tensor, acceptance: Acceptance) -> Tensor:
+        """Whether `x` is within twice the limit, give or take the rounding of a few steps."""
+        flat = x.flatten(1)
+        move = flat - self._inputs[step - self._steps.start, :, 0]
+        excess = acceptance.excess(move / 2, flat, self._resolution, self._levels[step])
+        return excess <= 4 * self._resolution * flat.norm(dim=1).max()
 
     def correction(self, step: int, x: Tensor) -> Tensor:
         """What to add to the output evaluated for `step` to make it the output at `x`."""

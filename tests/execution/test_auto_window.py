@@ -3,13 +3,16 @@
 import logging
 
 import pytest
+import tiny
 import torch
-from helpers import batch_sizes, draw
+from helpers import batch_sizes, draw, seeded
 
 from picard_diffusion import parallelize
 from picard_diffusion.execution import tuning
 from picard_diffusion.execution.costs import CostCurve, cache_folder
 from picard_diffusion.execution.window import choose_window
+
+IMPOSSIBLE = '{"seconds": {"1": NaN, "2": -1}, "windows": {}, "timed_at": 1, "doubted": false}'
 
 
 def saturated(width):
@@ -41,6 +44,10 @@ def test_the_window_fills_saturated_devices(devices, unit, expected):
     assert choose_window(lambda width: 0.05 * -(-2 * width // devices), 50, unit) == expected
 
 
+def test_one_slow_width_does_not_end_the_search():
+    assert choose_window(lambda width: roomy(width) * (5 if width == 2 else 1), 50) >= 8
+
+
 def test_more_steps_earn_a_wider_window():
     assert 1 == choose_window(roomy, 2) < choose_window(roomy, 50) < choose_window(roomy, 1000)
 
@@ -54,6 +61,43 @@ def test_a_request_keeps_its_window(stock, timed):
     assert first.report.window == second.report.window > 1
     assert torch.equal(first.images, second.images)
     assert draw(parallelize(stock), height=40, width=40).report.window == 1  # Another shape.
+
+
+def cold(width):
+    return roomy(width) + (width > 1)
+
+
+@pytest.mark.parametrize(("bad", "requests"), [(cold, 2), (saturated, 8)])
+def test_a_bad_timing_is_outgrown_and_its_seed_keeps_its_image(timed, bad, requests):
+    pipe, arguments = tiny.build("DDIM")
+
+    def sample(seed):
+        return parallelize(pipe)(**arguments | {"num_inference_steps": 12}, generator=seeded(seed))
+
+    timed(bad)
+    first = sample(0)
+    timed(roomy)
+    later = [sample(seed).report.window for seed in range(1, requests)]
+    assert first.report.window == 1 < later[-1]
+    assert (sample(0).images == first.images).all()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda pipe: pipe.enable_model_cpu_offload(device="cpu"),
+        lambda pipe: pipe.enable_attention_slicing(1),
+        lambda pipe: pipe.unet.enable_layerwise_casting(torch.float8_e4m3fn, torch.float32),
+    ],
+    ids=["offload", "attention", "storage"],
+)
+def test_what_changes_the_cost_is_timed_anew(timed, change):
+    pipe, arguments = tiny.build("StableDiffusion")
+    widths = timed(saturated)
+    parallelize(pipe)(**arguments, generator=seeded())
+    change(pipe)
+    parallelize(pipe)(**arguments, generator=seeded())
+    assert widths == [1, 2, 4] * 2
 
 
 def test_where_batching_does_not_pay_it_says_so_once(stock, timed, caplog):
@@ -77,7 +121,7 @@ def test_a_real_measurement_changes_neither_image_nor_report(stock):
     assert torch.equal(first.images, draw(parallelize(stock, window=first.report.window)).images)
 
 
-@pytest.mark.parametrize("damage", ["", "[1]", '{"1": "x"}', '{"1": NaN, "2": -1}'])
+@pytest.mark.parametrize("damage", ["", "[1]", '{"seconds": {"1": "x"}}', IMPOSSIBLE])
 def test_damaged_timings_are_measured_again(stock, timed, damage):
     timed(roomy)
     window = draw(parallelize(stock), steps=12).report.window

@@ -9,6 +9,7 @@ from diffusers import DDIMScheduler, DDPMScheduler
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
+from ...execution.trees import map_tensors
 from ...scheduler import PicardScheduler
 from .schedulers import fork_generator
 
@@ -31,6 +32,8 @@ class AffineSteps:
     """
 
     def __init__(self, scheduler: Any, timesteps: Tensor, arguments: dict[str, Any]) -> None:
+        """`scheduler` is a fork. Its tables come back to the host, if `add_noise` moved them."""
+        vars(scheduler).update(map_tensors(Tensor.cpu, vars(scheduler)))
         self._scheduler, self._timesteps = scheduler, timesteps
         self._arguments = {name: value for name, value in arguments.items() if name != "generator"}
         self._weights = _table(

@@ -7,12 +7,15 @@ from ...execution.trees import map_tensors, same
 from .call import Call
 from .families import Family
 from .network import conditioning_of, irregularity
+from .schedulers import is_stock
 
 
 class Conditions:
     """The timesteps, conditioning and rows that a round takes for the steps ahead.
 
     Attributes:
+        are_foreseeable: Whether only diffusers' code runs between the steps, and on a device, so
+            that reading each step's numbers would cost a wait and tell nothing.
         irregularity: Why the present conditioning cannot be batched, if it cannot.
     """
 
@@ -22,6 +25,8 @@ class Conditions:
     def __init__(self, first: Call, family: Family) -> None:
         self._family = family
         self.autocast = autocast_of(first.sample.device)
+        is_stock_loop = not first.loop.has_callback and is_stock(first.loop.pipe.scheduler)
+        self.are_foreseeable = is_stock_loop and not first.sample.is_cpu
         self._take_timesteps(first)
         self._take_conditioning(first)
 
@@ -30,6 +35,8 @@ class Conditions:
         expected = self._expected[call.step]
         if call.sample.dtype != self.dtype:  # Under autocast, the first output narrows the latents.
             self._take_timesteps(call)
+        if self.are_foreseeable:
+            return self._expected[call.step] != expected
         timestep = (call.timestep[0] if call.timestep.ndim else call.timestep).item()
         if timestep != self._expected[call.step]:
             self.timesteps = self.timesteps.clone()

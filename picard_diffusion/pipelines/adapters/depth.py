@@ -50,6 +50,7 @@ class FixedDepth:
     ) -> None:
         self._levels, self._depth = levels, depth
         self._evaluations: dict[int, tuple[Tensor, Tensor]] = {}
+        self._unread: dict[int, Tensor] = {}
         self._warned = False
         self._run(first, family, rounds)
         self.window = max(map(len, rounds.history))
@@ -60,20 +61,31 @@ class FixedDepth:
         evaluated_at, output = self._evaluations.pop(step)
         change = call.x - evaluated_at
         output = call.corrected(output, self._levels[step].slope_at_fixed_score * change)
-        if not output.isfinite().all():
-            error = not_finite(step, len(self._levels))
-            raise FloatingPointError(f"{error} Or depth={self._depth} diverged: raise or omit it.")
-        gap = change.flatten(1).square().mean(1).max().sqrt().item()
-        if gap > _CONVERGED and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"depth={self._depth} did not converge: the last iteration still moved step "
-                f"{step} by {gap:.2g}. Such a result is garbage, not a rougher image. Raise "
-                "depth, or omit it for the adaptive wavefront.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        gap = change.flatten(1).square().mean(1).max().sqrt()
+        self._unread[step] = torch.stack([output.isfinite().all().to(gap.dtype), gap])
+        if call.loop.has_callback or not self._evaluations:
+            self._check()
         return output
+
+    def _check(self) -> None:
+        """Read what is known of the steps so far, before anyone sees their result."""
+        unread, self._unread = self._unread, {}
+        for step, (is_finite, gap) in zip(
+            unread, torch.stack([*unread.values()]).tolist(), strict=True
+        ):
+            if not is_finite:
+                error = not_finite(step, len(self._levels))
+                mend = f"Or depth={self._depth} diverged: raise or omit it."
+                raise FloatingPointError(f"{error} {mend}")
+            if gap > _CONVERGED and not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"depth={self._depth} did not converge: the last iteration still moved step "
+                    f"{step} by {gap:.2g}. Such a result is garbage, not a rougher image. Raise "
+                    "depth, or omit it for the adaptive wavefront.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
     def _run(self, first: Call, family: Family, rounds: Rounds) -> None:
         loop = first.loop

@@ -28,21 +28,31 @@ class AdaptedDrafts:
         self._wavefront.distrust()
 
     def accept(self, call: Call, acceptance: Acceptance) -> Tensor | None:
-        if call.step not in self._outputs:
-            return None
-        if not self._wavefront.excess(call.step, call.x, acceptance).item() <= 0:  # A NaN fails.
+        if call.step not in self._outputs or not self._is_near(call, acceptance):
             return None
         correction = self._wavefront.correction(call.step, call.x)
         return call.corrected(self._outputs[call.step], correction)
 
-    def run_round(self, call: Call, width: int) -> Tensor:
+    def run_round(self, call: Call, width: int, acceptance: Acceptance) -> Tensor:
         steps = range(call.step, min(call.step + width, self._steps))
         inputs = self._rehearsal.inputs(call.loop, steps, call.x, self._wavefront.predict)
         outputs, guided = self._rounds.evaluate(call.loop, steps, inputs)
-        finite = (guided.flatten(1).sum(1) + inputs.flatten(1).sum(1)).isfinite().tolist()
-        kept = [*finite, False].index(False)
-        if not kept:
-            raise not_finite(call.step, self._steps)
-        self._outputs = dict(zip(steps[:kept], outputs, strict=False))
-        self._wavefront.record(steps[:kept], inputs[:kept], guided[:kept])
+        kept = self._record(call, steps, inputs, guided, acceptance)
+        self._outputs = dict(zip(kept, outputs, strict=False))
         return self._outputs[call.step]
+
+    def finish(self) -> None:
+        """Every answer was checked as it was given."""
+
+    def _is_near(self, call: Call, acceptance: Acceptance) -> bool:
+        return self._wavefront.excess(call.step, call.x, acceptance).item() <= 0  # A NaN fails.
+
+    def _record(
+        self, call: Call, steps: range, inputs: Tensor, guided: Tensor, acceptance: Acceptance
+    ) -> range:
+        """Keep the steps up to the first that holds NaN or infinity."""
+        finite = (guided.flatten(1).sum(1) + inputs.flatten(1).sum(1)).isfinite().tolist()
+        if not (kept := [*finite, False].index(False)):
+            raise not_finite(call.step, self._steps)
+        self._wavefront.record(steps[:kept], inputs[:kept], guided[:kept])
+        return steps[:kept]

@@ -16,15 +16,21 @@ Stepper = Callable[[int, Tensor, Tensor], Tensor]
 
 
 class Rehearsal:
-    """Steps copies of the loop's scheduler and generator, so that the real ones stay stock."""
+    """Steps copies of the loop's scheduler and generator, so that the real ones stay stock.
+
+    Attributes:
+        learns_variance: Whether the network also sets the size of each step's noise, which a
+            rehearsal does not follow.
+    """
 
     def __init__(self, family: Family, loop: Loop, autocast: torch.dtype | None) -> None:
         scheduler, latents = fork(loop.pipe.scheduler), loop[family.latents]
         self._family, self._autocast = family, autocast
         self._timesteps = family.timesteps(loop).cpu()
+        self._on_host = scheduler.timesteps
         self._draws = takes_generator(scheduler)
         config = getattr(loop.pipe, family.denoiser).config
-        self._learns_variance = latents.ndim == 4 and config.out_channels == 2 * latents.shape[1]
+        self.learns_variance = latents.ndim == 4 and config.out_channels == 2 * latents.shape[1]
         self._affine = None
         if is_affine(scheduler) and not family.blends(loop):
             self._affine = AffineSteps(scheduler, self._timesteps, family.step_arguments(loop))
@@ -51,14 +57,14 @@ class Rehearsal:
             return self._affine.start(first, latents, arguments.get("generator"), loop.has_callback)
         if self._draws:
             arguments["generator"] = fork_generator(arguments.get("generator"), latents.device)
-        scheduler = fork(loop.pipe.scheduler)
+        scheduler = fork(loop.pipe.scheduler, None if loop.has_callback else self._on_host)
         scale = getattr(scheduler, "scale_model_input", lambda sample, _: sample)
 
         def advance(step: int, _: Tensor, output: Tensor) -> Tensor:
             nonlocal latents
             now, then = self._timesteps[step : step + 2]
             output = output.to(self._autocast or latents.dtype)
-            if self._learns_variance and output.shape == latents.shape:
+            if self.learns_variance and output.shape == latents.shape:
                 output = torch.cat([output, torch.zeros_like(output)], dim=1)
             latents = scheduler.step(output, now, latents, **arguments, return_dict=False)[0]
             if family.blends(loop):

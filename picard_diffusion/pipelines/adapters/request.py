@@ -24,6 +24,7 @@ from .conditions import Conditions
 from .depth import FixedDepth, changed_midway
 from .drafts import AdaptedDrafts
 from .families import Family
+from .foresight import ForeseenDrafts
 from .loop import Loop
 from .network import Network, conditioning_of
 from .rehearsal import Rehearsal
@@ -112,7 +113,9 @@ class ParallelRequest:
             window = self._choose_window(first, rounds, len(levels))
         rounds.widest = window
         rehearsal = Rehearsal(family, first.loop, conditions.autocast)
-        drafts = AdaptedDrafts(rehearsal, rounds, levels, conditions.autocast or conditions.dtype)
+        foresees = conditions.are_foreseeable and not rehearsal.learns_variance
+        kind = ForeseenDrafts if foresees else AdaptedDrafts
+        drafts = kind(rehearsal, rounds, levels, conditions.autocast or conditions.dtype)
         return LookAhead(drafts, window, options.tolerance)
 
     def _choose_window(self, first: Call, rounds: Rounds, steps: int) -> int:

@@ -29,6 +29,12 @@ def is_supported(scheduler: Any) -> bool:
     return isinstance(scheduler, PicardScheduler) or _is(scheduler, SCHEDULERS[1:])
 
 
+def is_stock(scheduler: Any) -> bool:
+    """Whether a fork steps exactly as it does."""
+    is_patched = any(map(callable, vars(scheduler).values()))
+    return type(scheduler) is _stock_class(scheduler) and not is_patched
+
+
 def noise_levels(scheduler: Any, timesteps: Tensor) -> list[Level]:
     """The level of each step of a loop that runs `timesteps`, a stretch of the scheduler's own."""
     prediction = scheduler.config.get("prediction_type")
@@ -50,18 +56,16 @@ def noise_levels(scheduler: Any, timesteps: Tensor) -> list[Level]:
     return [Level.of(prediction, 1 / math.hypot(1, s), s / math.hypot(1, s)) for s in sigmas]
 
 
-def fork(scheduler: Any) -> Any:
+def fork(scheduler: Any, timesteps: Tensor | None = None) -> Any:
     """A copy that can step on without a trace in the original, and without host syncs.
 
     It has the stock class and no patched methods, so that the user's code sees real steps only.
+    `timesteps` are the scheduler's own, if they have been brought to the host already.
     """
-    kinds = type(scheduler).__mro__
-    twin: Any = object.__new__(
-        next(k for k in kinds if k is PicardScheduler or k.__module__.startswith("diffusers."))
-    )
+    twin: Any = object.__new__(_stock_class(scheduler))
     state = {name: value for name, value in vars(scheduler).items() if not callable(value)}
     vars(twin).update(map_tensors(Tensor.clone, state))
-    twin.timesteps = twin.timesteps.cpu()
+    twin.timesteps = twin.timesteps.cpu() if timesteps is None else timesteps
     return twin
 
 
@@ -78,6 +82,11 @@ def fork_generator(generator: Any, device: torch.device) -> Any:
 
 def takes_generator(scheduler: Any) -> bool:
     return "generator" in inspect.signature(scheduler.step).parameters
+
+
+def _stock_class(scheduler: Any) -> type:
+    kinds = type(scheduler).__mro__
+    return next(k for k in kinds if k is PicardScheduler or k.__module__.startswith("diffusers."))
 
 
 def _is(scheduler: Any, names: tuple[str, ...]) -> bool:

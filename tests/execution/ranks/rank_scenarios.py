@@ -1,10 +1,8 @@
-"""What each process of `test_ranks.py` runs: `python rank_scenarios.py FOLDER SCENARIO...`."""
+"""What each process of `test_ranks.py` runs."""
 
 import os
 import signal
-import sys
 import time
-from pathlib import Path
 from unittest import mock
 
 import tiny
@@ -13,11 +11,10 @@ import torch.distributed as dist
 from diffusers import StableDiffusionPipeline
 from helpers import batch_sizes, draw, quiet, seeded, use
 
-from picard_diffusion import DEMO_MODEL, parallelize, serve
+from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
 from picard_diffusion.execution.ranks.wire import Packer
 
-RANK = int(os.environ.get("RANK", 0))
-DEVICE = os.environ.get("TEST_DEVICE", "cpu")
+RANK, DEVICE = 0, "cpu"
 
 
 def bundled(**options):
@@ -72,6 +69,31 @@ def controlnet():
     return fast(**arguments, guess_mode=True, control_guidance_end=0.6, generator=seeded()).images
 
 
+def replayed():
+    """Two calls a step."""
+    pipe, arguments = tiny.build("Flux")
+    negative = {f"negative_{k}": -v for k, v in arguments.items() if k.endswith("embeds")}
+    arguments |= negative | {"true_cfg_scale": 2.0, "generator": seeded(RANK)}
+    with batch_sizes(pipe.transformer) as sizes:
+        output = parallelize(pipe, window=4)(**arguments)
+    return output.images, output.report, sum(sizes)
+
+
+def speculated():
+    network = torch.nn.Linear(6, 6).requires_grad_(False)
+    network.load_state_dict({"weight": tiny.noise(6, 6) / 3, "bias": tiny.noise(6)})
+
+    def loop(network):
+        x = tiny.noise(2, 6, seed=RANK)
+        for _ in range(24):
+            x = x - 0.03 * network(x)
+        return x
+
+    with batch_sizes(network) as calls:
+        result = speculate(loop, network, window=4)
+    return result.value, result.report, len(calls), loop(network)
+
+
 def automatic():
     output = draw(bundled(window="auto"), steps=10)
     return output.images, output.report
@@ -116,6 +138,18 @@ def service():
     return results, sum(sizes)
 
 
+def own_nccl_group():
+    """As a script that never calls `set_device`."""
+    global DEVICE
+    dist.init_process_group("nccl")
+    DEVICE = RANK
+
+
+def whereabouts():
+    draw(pipe := bundled(), steps=2)
+    return str(pipe.device)
+
+
 def lose(rank, number):
     pipe = bundled()
     draw(pipe, steps=2)
@@ -135,8 +169,11 @@ def main_rank_dies():
     return lose(0, signal.SIGKILL)
 
 
-if __name__ == "__main__":
-    results = {}
-    for name in sys.argv[2:]:
+def play(environment, scenarios, folder, device):
+    global RANK, DEVICE
+    os.environ.update(environment, PICARD_DIFFUSION_CACHE=str(folder))
+    RANK, DEVICE, results = int(environment["RANK"]), device, {}
+    torch.set_num_threads(1)
+    for name in scenarios:
         results[name] = globals()[name]()
-        torch.save(results, Path(sys.argv[1], f"{RANK}.pt"))
+        torch.save(results, folder / f"{RANK}.pt")

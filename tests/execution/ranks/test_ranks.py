@@ -1,6 +1,7 @@
 """Real processes on gloo, over loopback. Each world runs its scenarios once, for several tests."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import torch
 from helpers import ROOT, assert_same, batch_sizes, draw, free_port, rank_environments
 
 LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
-EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet"]
+EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "replayed", "speculated"]
 SCENARIOS = {
     2: [*EVERYWHERE, "automatic", "mismatches", "one_prompt_each", "service"],
     3: [*EVERYWHERE, "faults"],
@@ -19,18 +20,23 @@ SCENARIOS = {
 }
 
 
-def launch(size, scenarios, folder, **environment):
+def launch(size, scenarios, folder, device="cpu"):
     """Each rank's results. The rank that the world's last scenario loses saves those before it."""
-    command = [sys.executable, rank_scenarios.__file__, folder, *scenarios]
-    environment |= {"PICARD_DIFFUSION_CACHE": str(folder), "PYTHONPATH": str(ROOT / "tests")}
-    ranks = [subprocess.Popen(command, env=env | environment) for env in rank_environments(size)]
+    context = multiprocessing.get_context("forkserver")  # It imports diffusers once for all.
+    context.set_forkserver_preload(["picard_diffusion.pipelines.parallel", "peft"])
+    ranks = [
+        context.Process(target=rank_scenarios.play, args=(environment, scenarios, folder, device))
+        for environment in rank_environments(size)
+    ]
     try:
+        for rank in ranks:
+            rank.start()
         for rank in ranks[:-1] if "last_rank_hangs" in scenarios else ranks:
-            rank.wait(timeout=240)
+            rank.join(timeout=240)
     finally:
         for rank in ranks:
             rank.kill()
-            rank.wait()
+            rank.join()
     return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(size)]
 
 
@@ -66,7 +72,8 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    assert pickles == (size - 1 + 2, *[0] * (size - 1))  # A job each; the output and the report.
+    # A job each, the output and the report; from a worker, its greeting. Nothing for a round.
+    assert pickles == (size - 1 + 2, *[1] * (size - 1))
     assert reports[0].messages == sum(sent) - 2 * (size - 1)  # All but a greeting and the result.
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds
 
@@ -82,6 +89,25 @@ def test_a_guidance_pair_uses_two_ranks_and_the_rest_idle(world, size):
 @pytest.mark.parametrize("scenario", ["no_seed", "controlnet"])
 def test_the_single_process_image(world, size, scenario):
     assert_all_equal(world(size, scenario), getattr(rank_scenarios, scenario)())
+
+
+@every_size
+def test_a_replayed_pipeline(world, size):
+    images, reports, rows = zip(*world(size, "replayed"), strict=True)
+    expected, alone, _ = rank_scenarios.replayed()
+    assert_all_equal(images, expected)
+    assert all(report.ranks == size and report.wavefront == alone.wavefront for report in reports)
+    assert min(rows) >= 6 * alone.evaluations / size  # Of eight rows a step.
+
+
+@every_size
+def test_a_hand_written_loop(world, size):
+    values, reports, calls, plain = zip(*world(size, "speculated"), strict=True)
+    assert all(torch.equal(value, values[0]) for value in values)
+    assert_same(values[0], plain[0], 2e-3)
+    assert reports[0].ranks == size
+    assert reports[0].rounds <= 9
+    assert min(calls) >= 5
 
 
 def test_ranks_agree_on_the_automatic_window(world):
@@ -139,36 +165,58 @@ def test_a_lost_rank_is_named_by_all_the_others(world, size, message):
         assert all(isinstance(e, ConnectionError) and message in str(e) for e in errors)
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "accelerate"])
-def test_the_command_line_under_a_launcher(launcher, tmp_path):
-    port = str(free_port())
-    launch = {
-        "torchrun": "torch.distributed.run --nproc-per-node 2 "
-        f"--master-addr 127.0.0.1 --master-port {port}",
-        "accelerate": "accelerate.commands.launch --multi_gpu --num_processes 2 "
-        f"--main_process_ip 127.0.0.1 --main_process_port {port}",
-    }[launcher]
-    arguments = [ROOT / "scripts/generate.py", "a bag", "--window=4", "--steps=8", "--json"]
-    printed = subprocess.check_output(
-        [
-            sys.executable,
-            "-m",
-            *launch.split(),
-            *arguments,
-            "--device=cpu",
-            "-o",
-            f"{tmp_path}/out/",
-        ],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": rank_environments(1)[0]["GLOO_SOCKET_IFNAME"]},
-        timeout=240,
-    )
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 8])
+def test_a_worker_killed_in_mid_round(size, tmp_path):
+    *survivors, _ = launch(size, ["no_seed", "last_rank_dies"], tmp_path)
+    for results in survivors:
+        assert all(f"Rank {size - 1} is gone" in str(e) for e in results["last_rank_dies"])
+
+
+TORCHRUN = "torch.distributed.run --master-addr 127.0.0.1 --master-port {port} "
+LAUNCHERS = {
+    "two nodes": [TORCHRUN + f"--nnodes 2 --node-rank {n} --nproc-per-node 1" for n in (0, 1)],
+    "torchrun": [TORCHRUN + "--nproc-per-node 2"],
+    "accelerate": [
+        "accelerate.commands.launch --multi_gpu --num_processes 2 "
+        "--main_process_ip 127.0.0.1 --main_process_port {port}"
+    ],
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["two nodes", *(pytest.param(n, marks=pytest.mark.slow) for n in ("torchrun", "accelerate"))],
+)
+def test_the_command_line_under_a_launcher(name, tmp_path):
+    command = [ROOT / "scripts/generate.py", "a bag", "--window=4", "--steps=8", "--json"]
+    command += ["--device=cpu", "-o", f"{tmp_path}/out/"]
+    port, loopback = free_port(), rank_environments(1)[0]["GLOO_SOCKET_IFNAME"]
+    nodes = [
+        subprocess.Popen(
+            [sys.executable, "-m", *launcher.format(port=port).split(), *command],
+            env=os.environ | {"GLOO_SOCKET_IFNAME": loopback},
+            stdout=subprocess.PIPE,
+        )
+        for launcher in LAUNCHERS[name]
+    ]
+    try:
+        printed = b"".join(node.communicate(timeout=240)[0] for node in nodes)
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert [node.returncode for node in nodes] == [0] * len(nodes)
     assert json.loads(printed)["ranks"] == 2
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["image-0001.png"]
 
 
+@pytest.mark.cuda
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-def test_two_gpus_on_nccl(tmp_path):
-    first, second = (rank["shares"] for rank in launch(2, ["shares"], tmp_path, TEST_DEVICE="cuda"))
+@pytest.mark.parametrize("setup", [[], ["own_nccl_group"]], ids=["accelerate", "by hand"])
+def test_two_gpus_under_nccl(setup, tmp_path):
+    ranks = launch(2, [*setup, "shares", "whereabouts"], tmp_path, "cuda")
+    first, second = (rank["shares"] for rank in ranks)
+    assert [rank["whereabouts"] for rank in ranks] == ["cuda:0", "cuda:1"]
     assert first[1].ranks == 2
     assert torch.equal(first[0], second[0])
     assert_same(first[0], draw(rank_scenarios.bundled()).images, 0.02)

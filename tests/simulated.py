@@ -1,0 +1,165 @@
+"""A simulated GPU: tensors that compute on the CPU, but claim `cuda:0` and keep CUDA's rules.
+
+    with simulated.gpu() as waits:
+        pipe.to("cuda")(...)
+
+It shows misplaced tensors and generators, and each time the host would wait for the device. It
+cannot show kernels, their rounding, streams or memory. A storage bears the mark of the device, so
+views and parameters follow it. The rules hold in the thread that entered the block.
+"""
+
+import sys
+from contextlib import contextmanager
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from picard_diffusion.execution.trees import leaves_of, map_leaves
+
+GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
+_CLAIMS = {"device": GPU, "is_cuda": True, "is_cpu": False, "get_device": 0}
+_READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
+_READS |= {"equal", "allclose", "nonzero", "unique", "masked_select", "__contains__"}
+_READS |= {f"linalg_{name}" for name in ("cholesky", "inv", "solve", "eigh", "eigvalsh", "svd")}
+_MAY_MIX = {"data", "_has_compatible_shallow_copy_type", "expand_as", "view_as", "reshape_as"}
+_HostGenerator = torch.Generator
+
+
+class Wait(NamedTuple):
+    """A `read` from the device or a blocking `upload` to it, and the module that asked for it."""
+
+    kind: str
+    module: str
+
+
+class _AnyGenerator(type(_HostGenerator)):
+    def __instancecheck__(cls, value):
+        return isinstance(value, _HostGenerator)
+
+    def __call__(cls, device=CPU):
+        return _HostGenerator() if torch.device(device) == CPU else super().__call__()
+
+
+class _Generator(_HostGenerator, metaclass=_AnyGenerator):
+    device = GPU
+
+
+def _is_on_gpu(value):
+    return isinstance(value, Tensor) and hasattr(value.untyped_storage(), "is_on_gpu")
+
+
+def _place(value):
+    if isinstance(value, Tensor):
+        value.untyped_storage().is_on_gpu = True
+    return value
+
+
+def _tensors(tree):
+    return [leaf for leaf in leaves_of(tree) if isinstance(leaf, Tensor)]
+
+
+class _Rules(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.waits = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        if name in ("__get__", "__set__"):
+            name = function.__self__.__name__
+        tensors = _tensors((args, kwargs))
+        away = [*filter(_is_on_gpu, tensors)]
+        if name in _CLAIMS and away:
+            return _CLAIMS[name]
+        if name in ("to", "cpu", "cuda", "type_as"):
+            return self._moved(*args, *[name][: name in ("cpu", "cuda")], **kwargs)
+        if name in ("tensor", "as_tensor", "new_tensor"):
+            return self._literal(name, *args, **kwargs)
+        if name in _MAY_MIX or name.startswith("_parse"):
+            return function(*args, **kwargs)
+        if away:
+            self._check(name, args, [x for x in tensors if not _is_on_gpu(x)])
+        device = torch.device(kwargs.get("device") or (GPU if away else CPU))
+        if (drawn := kwargs.get("generator")) is not None and drawn.device.type != device.type:
+            raise RuntimeError(f"Expected a '{device.type}' device type for generator.")
+        if device.type != "cuda":
+            return function(*args, **kwargs)
+        if name.startswith(("rand", "normal", "uniform")) and drawn is None:
+            kwargs = kwargs | {"generator": torch.cuda.default_generators[0]}
+        result = function(*args, **kwargs | ({"device": CPU} if "device" in kwargs else {}))
+        if name not in ("copy_", "__getitem__") or _is_on_gpu(args[0]):
+            map_leaves(_place, [*result] if isinstance(result, tuple) else result)
+        return result
+
+    def _check(self, name, args, strays):
+        """For a call that has an argument on the GPU. `strays` are its tensors on the host."""
+        if name in ("numpy", "__array__"):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu().")
+        if name in ("copy_", "__getitem__", "__setitem__"):
+            indices = [] if name == "copy_" else [*filter(_is_on_gpu, _tensors(args[1]))]
+            if not _is_on_gpu(args[0]) and any(index.ndim for index in indices):
+                raise RuntimeError("Indices should be on the CPU, like the indexed tensor.")
+            if not _is_on_gpu(args[0]) or any(x.dtype == torch.bool or not x.ndim for x in indices):
+                self._wait("read")
+            elif any(stray.ndim for stray in strays):
+                self._wait("upload")
+            return
+        writes = name.endswith("_") and (not name.endswith("__") or name.startswith("__i"))
+        if any(x.ndim or name == "stack" or (writes and x is args[0]) for x in strays):
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {name}.")
+        if name in _READS:
+            self._wait("read")
+
+    def _moved(self, tensor, *args, copy=False, **kwargs):
+        if args and isinstance(args[0], Tensor):
+            args = GPU if _is_on_gpu(args[0]) else args[0].device, args[0].dtype
+        device, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
+        was_away = _is_on_gpu(tensor)
+        is_away = was_away if device is None else device.type == "cuda"
+        if is_away != was_away:
+            self._wait("upload" if is_away else "read")
+        how = {"copy": copy or is_away != was_away, "memory_format": layout}
+        moved = tensor.to(CPU if is_away else device, dtype, **how)
+        return _place(moved) if is_away else moved
+
+    def _literal(self, name, data, *args, dtype=None, device=None, **kwargs):
+        if name == "new_tensor":
+            dtype, device, [data] = dtype or data.dtype, device or (_is_on_gpu(data) and GPU), args
+        if isinstance(data, Tensor):
+            return self._moved(data, device or None, dtype, copy=name != "as_tensor")
+        if any(map(_is_on_gpu, leaves_of(data))):
+            self._wait("read")
+        return self._moved(torch.tensor(data, dtype=dtype, **kwargs), device or CPU)
+
+    def _wait(self, kind):
+        frame = sys._getframe()
+        while (module := frame.f_globals["__name__"]).partition(".")[0] in (__name__, "torch") or (
+            frame.f_code.co_name == "__torch_function__"
+        ):
+            frame = frame.f_back
+        self.waits.append(Wait(kind, module))
+
+
+@contextmanager
+def gpu():
+    """Inside, "cuda" is the simulated device. Yields a list of the waits for it."""
+    stream = _Generator(GPU).manual_seed(0)
+    cuda = {
+        "_lazy_init": lambda: None,
+        "_lazy_call": lambda call, **_: None,
+        "is_initialized": lambda: True,
+        "current_device": lambda: 0,
+        "default_generators": (stream,),
+        "get_device_name": lambda _=None: "simulated",
+        "mem_get_info": lambda _=None: (2**34, 2**34),
+        "manual_seed_all": stream.manual_seed,
+    }
+    with (
+        mock.patch.multiple(torch.cuda, **cuda),
+        mock.patch.object(torch, "Generator", _Generator),
+        _Rules() as rules,
+    ):
+        yield rules.waits

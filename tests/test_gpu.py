@@ -1,0 +1,175 @@
+"""The main cases on "cuda", which is simulated where there is none, and the waits for it."""
+
+import itertools
+from collections import Counter
+
+import pytest
+import simulated
+import tiny
+import torch
+from benchmarks.panel import PANEL
+from helpers import assert_same, draw, psnr, seeded, use
+
+from picard_diffusion import langevin, parallelize, speculate
+from picard_diffusion.execution.ranks.wire import Packer, Unpacker, to_bytes
+from picard_diffusion.execution.trees import map_tensors
+
+SD, XL = "StableDiffusion", "StableDiffusionXL"
+ROUNDING = 5e-3  # A real GPU convolves in TF32.
+
+
+def on_gpu(*shape):
+    return torch.ones(shape, device="cuda")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda: on_gpu(2) + torch.ones(2),
+        lambda: torch.ones(2) * on_gpu(),
+        lambda: torch.cat([on_gpu(2)[:1], torch.ones(1)]),
+        lambda: torch.ones(2)[on_gpu(1).long()],
+        lambda: torch.nn.Linear(2, 2).to("cuda")(torch.ones(2)),
+        lambda: on_gpu(2).numpy(),
+        lambda: torch.randn(2, device="cuda", generator=seeded()),
+        lambda: torch.randn(2, generator=torch.Generator("cuda")),
+    ],
+)
+def test_the_device_keeps_cudas_rules(gpu, fault):
+    assert (on_gpu(2) * torch.tensor(2.0)).device.type == "cuda"
+    with pytest.raises((RuntimeError, TypeError), match=r"device|CPU"):
+        fault()
+
+
+@pytest.mark.parametrize(
+    ("name", "scheduler", "stream", "extra"),
+    [
+        *((SD, "DDIM", stream, {"eta": 1.0}) for stream in ("cpu", "cuda", None)),
+        *((SD, "KDPM2AncestralDiscrete", stream, {}) for stream in ("cuda", None)),  # By replay.
+        (SD, "Picard", "cuda", {}),
+        (SD, "PNDM", "cuda", {}),
+        (SD, "UniPCMultistep", "cuda", {"guidance_rescale": 0.7}),
+        (f"{SD}Img2Img", "DDIM", "cuda", {}),
+        (f"{SD}Img2Img", "DDPM", "cpu", {}),
+        (f"{SD}Inpaint", "DDPM", "cuda", {}),
+        (f"{XL}ControlNetInpaint", "EulerAncestralDiscrete", "cuda", {"guess_mode": True}),
+        (f"{SD}3", None, "cuda", {}),
+        (f"{SD}3", None, "cuda", {"skip_guidance_layers": [0], "skip_layer_guidance_stop": 0.6}),
+        ("Flux", None, "cuda", {}),
+        ("DDPM", None, None, {}),
+    ],
+)
+@pytest.mark.filterwarnings("error:The loop left the path")
+def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
+    pipe, arguments = tiny.build(name)
+    pipe = (use(pipe, scheduler) if scheduler else pipe).to(gpu)
+    arguments = map_tensors(lambda x: x.to(gpu), arguments | extra)
+
+    def run(pipe):
+        torch.manual_seed(5)
+        generator = stream and torch.Generator(stream).manual_seed(0)
+        output = pipe(**arguments, generator=generator)
+        return output, torch.rand(4, generator=generator, device=stream or gpu)
+
+    (expected, next_draw), (output, our_next_draw) = map(run, [pipe, parallelize(pipe, window=4)])
+    assert_same(output.images, expected.images, 0.02)
+    assert torch.equal(our_next_draw, next_draw)
+    assert output.report.rounds < output.report.steps
+
+
+@pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto"}, {"depth": 8}], ids=str)
+def test_other_settings(gpu, options):
+    pipe, arguments = tiny.build(SD)
+    use(pipe, "Picard").to(gpu)
+    outputs = [
+        one(**arguments | {"num_inference_steps": 6}, generator=torch.Generator(gpu).manual_seed(0))
+        for one in (pipe, parallelize(pipe, tolerance=1e-4, **options))
+    ]
+    assert_same(outputs[1].images, outputs[0].images, ROUNDING)
+
+
+def test_a_loop_on_the_devices_global_stream(gpu):
+    network = torch.nn.Linear(8, 8).to(gpu).requires_grad_(False)
+
+    def loop(network):
+        x = torch.randn(2, 8, device=gpu)
+        for _ in range(24):
+            x = x - 0.05 * network(x) + 0.1 * torch.randn(2, 8, device=gpu)
+        return x
+
+    torch.manual_seed(0)
+    expected, next_draw = loop(network), torch.rand(4, device=gpu)
+    torch.manual_seed(0)
+    result = speculate(loop, network, window=4)
+    assert torch.equal(torch.rand(4, device=gpu), next_draw)
+    assert_same(result.value, expected, ROUNDING)
+    assert result.report.rounds <= 12
+
+
+@pytest.mark.parametrize("stream", ["cpu", "cuda"])
+def test_langevin_moments(gpu, stream):
+    generator = torch.Generator(stream).manual_seed(0)
+    start = torch.zeros(2000, 2, device=gpu)
+    result = langevin.sample(lambda x: x - 3, start, step_size=0.1, steps=80, generator=generator)
+    assert result.sample.device == start.device
+    assert result.sample.mean().item() == pytest.approx(3, abs=0.07)
+    assert result.sample.var().item() == pytest.approx(1 / 0.95, abs=0.1)
+
+
+def test_shares_leave_the_device_in_one_read_and_land_on_the_receivers():
+    with simulated.gpu() as waits:
+        messages = [("share", on_gpu(2, 3) * k, on_gpu(2).half(), torch.arange(k)) for k in (1, 2)]
+        packed = to_bytes([Packer().parcel(message) for message in messages])
+        assert [wait.kind for wait in waits] == ["read"]
+        _, *tensors = Unpacker(torch.device("cuda"))(packed[1])
+        assert [tensor.device.type for tensor in tensors] == ["cuda", "cuda", "cpu"]
+        assert all(map(torch.equal, tensors, messages[1][1:]))
+
+
+@pytest.mark.parametrize(("model", "scheduler"), [("bundled", "DDIM"), ("flow", "flow Euler")])
+def test_one_read_a_round_and_the_rounds_of_the_cpu(model, scheduler):
+    member = PANEL[model]
+    stock = member.load(scheduler).to("cpu")
+    on_cpu = parallelize(stock, window=8)(**member.arguments([0], 40, 3))
+    with simulated.gpu() as waits:
+        output = parallelize(stock.to("cuda"), window=8)(**member.arguments([0], 40, 3))
+        ours = Counter(wait.kind for wait in waits if wait.module.startswith("picard_diffusion"))
+        assert psnr(output.images.cpu(), on_cpu.images) > 70
+    assert output.report == on_cpu.report
+    assert output.report.rounds <= ours["read"] <= output.report.rounds + 7  # To start and end.
+    assert ours["upload"] <= 3
+
+
+def test_a_callback_may_still_move_the_latents(gpu, stock):
+    def nudge(pipe, step, timestep, tensors):
+        return {"latents": tensors["latents"] + 0.3 * (step == 5)}
+
+    stock.to(gpu)
+    expected, output = (
+        draw(pipe, steps=10, callback_on_step_end=nudge)
+        for pipe in (stock, parallelize(stock, window=8))
+    )
+    assert psnr(output.images, expected.images) > 45
+
+
+def test_a_path_that_was_not_foreseen_is_not_silent(gpu, stock):
+    generator, calls = seeded(), itertools.count()
+
+    def steal_noise(*_):
+        if next(calls) == 5:
+            torch.randn(64, generator=generator)
+
+    use(stock, "DDPM").to(gpu).unet.register_forward_hook(steal_noise)
+    with pytest.warns(RuntimeWarning, match="left the path"):
+        draw(parallelize(stock, window=4), steps=30, generator=generator, guidance_scale=1)
+
+
+def test_nan_is_named_by_its_step(gpu):
+    pipe, arguments = tiny.build(SD)
+
+    def spoil(_, args, kwargs, output):
+        return (output[0] / (kwargs["timestep"] > 600).view(-1, 1, 1, 1),)
+
+    pipe.to(gpu).unet.register_forward_hook(spoil, with_kwargs=True)
+    with pytest.raises(FloatingPointError, match="step 3 of 8"):
+        parallelize(pipe, window=4)(**arguments)
