@@ -2,15 +2,13 @@
 
 import json
 import math
-import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from PIL import Image
 
-from ..recipes.calls import call_arguments, with_defaults
+from ..recipes.calls import call_arguments, timed_call, with_defaults
 from ..recipes.images import keep_outside, psnr
 from ..recipes.notes import plain
 from ..recipes.settings import Settings
@@ -90,9 +88,7 @@ class Generator:
 
     def _call(self, settings: Settings) -> tuple[Any, float]:
         arguments = call_arguments(self.pipe, settings, self.image, self.mask)
-        torch.manual_seed(settings.seed or 0)  # Some loops pass their scheduler no generator.
-        start = time.perf_counter()
-        return self.pipe(**arguments), time.perf_counter() - start
+        return timed_call(self.pipe, arguments, settings.seed or 0)
 
     def _frames(self, output: Any, settings: Settings) -> list[Image.Image]:
         first = output[0][0]

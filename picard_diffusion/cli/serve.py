@@ -35,7 +35,7 @@ _PER_REQUEST = ("prompt", "seed", "count", "image", "mask", "strength")
     show_default=True,
     help="The largest image that a request may ask for.",
 )
-@setting_flags(*_PER_REQUEST)
+@setting_flags(*_PER_REQUEST, "frames", "fps")
 def serve(
     host: str,
     port: int,
@@ -54,11 +54,12 @@ def serve(
 
         from ..pipelines import parallelize
         from ..recipes.models import load_pipeline
+        from ..recipes.tasks import class_for_service
         from ..service.server import run
         from ..service.studio import SAMPLER_OPTIONS, Studio
 
         options = settings.model_dump(include=SAMPLER_OPTIONS)
-        pipe = parallelize(load_pipeline(settings, allow_pickle), **options)
+        pipe = parallelize(load_pipeline(settings, allow_pickle, class_for_service), **options)
         pipe.set_progress_bar_config(disable=True)
         run(Studio(pipe, settings, max_pixels), sockets, queue, key)
 

@@ -1,17 +1,19 @@
 """From settings to the arguments of a pipeline call."""
 
 import math
+import time
 import warnings
 from typing import Any
 
 import torch
+from diffusers.utils import is_bs4_available, is_ftfy_available
 from PIL import Image
 
 from .families import family_of
 from .schedulers import check_steps
 from .settings import Settings
 from .sizes import check_frames, denoiser_of, size_for
-from .tasks import makes_video, parameters_of
+from .tasks import length_argument, makes_video, needs_image, needs_mask, parameters_of
 
 _ARGUMENTS = {
     "prompt": "prompt",
@@ -21,7 +23,6 @@ _ARGUMENTS = {
     "true_cfg_scale": "true_cfg_scale",
     "image_guidance": "image_guidance_scale",
     "strength": "strength",
-    "frames": "num_frames",
 }
 
 
@@ -49,10 +50,27 @@ def call_arguments(
     arguments |= _true_guidance(pipe, arguments) | _pictures(pipe, settings, image, mask)
     if makes_video(pipe._stock_class):
         arguments["output_type"] = "pil"
+    if "clean_caption" in parameters_of(pipe._stock_class) and not _can_clean_captions():
+        arguments["clean_caption"] = False  # As the pipeline would do, after a page of warnings.
     # A CPU generator gives a seed the same noise on every device.
     arguments["generator"] = torch.Generator().manual_seed(settings.seed or 0)
     arguments |= settings.model_dump(include={"window", "tolerance", "depth", "max_batch_size"})
     return {argument: value for argument, value in arguments.items() if value is not None}
+
+
+def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> tuple[Any, float]:
+    """The output and its seconds."""
+    torch.manual_seed(seed)  # Some loops pass their scheduler no generator.
+    start = time.perf_counter()
+    return pipe(**arguments), time.perf_counter() - start
+
+
+def only_inpaints(pipe: Any) -> bool:
+    return needs_mask(pipe._stock_class) or denoiser_of(pipe).config.get("in_channels") == 9
+
+
+def _can_clean_captions() -> bool:
+    return is_bs4_available() and is_ftfy_available()
 
 
 def _names(pipe: Any) -> dict[str, str]:
@@ -61,6 +79,7 @@ def _names(pipe: Any) -> dict[str, str]:
     has_own_scale = getattr(parameters.get("guidance_scale"), "default", None) is not None
     if "true_cfg_scale" in parameters and not has_own_scale:
         names["guidance"] = "true_cfg_scale"  # Qwen-Image ignores its `guidance_scale`.
+    names["frames"] = length_argument(pipe._stock_class) or "num_frames"
     if rate := next((name for name in ("frame_rate", "fps") if name in parameters), None):
         names["fps"] = rate
     return names
@@ -72,9 +91,12 @@ def _check(
     parameters = parameters_of(pipe._stock_class)
     if "prompt" in parameters and settings.prompt is None:
         raise ValueError("Give a prompt, or --prompts FILE.")
-    if denoiser_of(pipe).config.get("in_channels") == 9 and mask is None:
+    if mask is None and only_inpaints(pipe):
         raise ValueError("This is an inpainting model: it needs --image and --mask.")
-    needed = _names(pipe) | {"image": "image", "mask": "mask_image", "fps": "num_frames"}
+    if image is None and needs_image(pipe._stock_class):
+        raise ValueError("This is an editing model: it needs --image.")
+    names = _names(pipe)
+    needed = names | {"image": "image", "mask": "mask_image", "fps": names["frames"]}
     needed |= dict.fromkeys(("size", "width", "height"), "image" if image else "width")
     for name, argument in needed.items():
         if getattr(settings, name) is not None and argument not in parameters:
@@ -85,7 +107,7 @@ def _check(
         if int(settings.steps * (settings.strength or 1)) < 1:
             raise ValueError("--strength times --steps is below one step. Raise either.")
         check_steps(pipe.scheduler, settings.steps)
-    if settings.frames is not None and settings.frames != parameters["num_frames"].default:
+    if settings.frames is not None and settings.frames != parameters[names["frames"]].default:
         check_frames(pipe, settings.frames)
 
 
@@ -116,7 +138,8 @@ def _pictures(
         arguments["width"], arguments["height"] = size
     if "max_area" in parameters:  # Flux Kontext would scale any size to a megapixel.
         arguments["max_area"] = math.prod(size)
-    is_reference = hasattr(pipe, "transformer") and not {"strength", "num_frames"} & {*parameters}
+    is_redrawn = "strength" in parameters or makes_video(pipe._stock_class)
+    is_reference = hasattr(pipe, "transformer") and not is_redrawn
     if image is not None:
         arguments["image"] = image if is_reference else image.resize(size, Image.Resampling.LANCZOS)
     return arguments | {"mask_image": mask and mask.resize(size, Image.Resampling.BOX)}

@@ -13,6 +13,7 @@ class Family:
         half: The dtype on an accelerator. By default float16 for a UNet, and else bfloat16.
         float32_parts: Components that half precision spoils.
         multiple: What the pipeline wants the sides to divide by, whatever its networks are.
+        frames: What the frames after the first must divide by, whatever its networks are.
         fps: The rate of the clips that it was trained on.
         flow_schedulers: What can replace its own flow scheduler. Most loops lay out their own
             noise levels, which only their own scheduler takes.
@@ -22,13 +23,14 @@ class Family:
     half: str | None = None
     float32_parts: tuple[str, ...] = ()
     multiple: int = 8
+    frames: int = 1
     fps: int = 24
     flow_schedulers: tuple[str, ...] = ()
     least_binned: int = 0
 
 
 _FAMILIES = {
-    "CogVideoX": Family(fps=8),
+    "CogVideoX": Family(frames=8, fps=8),
     "HunyuanVideo": Family(multiple=16),
     "LTX": Family(multiple=32),
     "Mochi": Family(fps=30),

@@ -1,6 +1,7 @@
 """From settings to a loaded parallel pipeline, with no pickle unasked and no remote code."""
 
 import copy
+import functools
 import inspect
 import logging
 import warnings
@@ -24,7 +25,9 @@ from .families import family_of  # noqa: E402
 from .folders import current_id, load_folder, read_index  # noqa: E402
 from .schedulers import scheduler_for  # noqa: E402
 from .settings import Settings  # noqa: E402
-from .tasks import class_for_task, makes_video  # noqa: E402
+from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
+
+Choose = Callable[[str, dict[str, Any]], Any]  # From a saved class name and index to a class.
 
 
 def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[Any], None]) -> None:
@@ -57,15 +60,16 @@ def is_video_model(settings: Settings) -> bool:
     model = current_id(model)
     with _loading("model", model):
         index = read_index(model)
-        return makes_video(_class_for(index["_class_name"], index, settings))
+        return makes_video(_by_task(settings)(index["_class_name"], index))
 
 
-def load_pipeline(settings: Settings, allow_pickle: bool) -> Any:
+def load_pipeline(settings: Settings, allow_pickle: bool, choose: Choose | None = None) -> Any:
+    """The stock pipeline, by default of the class that takes the settings' image and mask."""
     device = claim_device(settings.device)
     model = current_id(settings.model or DEMO_MODEL)
     with _loading("model", model):
         load = _load_file if Path(model).is_file() else _load_folder
-        pipe = load(model, settings, device, allow_pickle)
+        pipe = load(model, settings, device, allow_pickle, choose or _by_task(settings))
     if settings.lora is not None:
         with _loading("LoRA", settings.lora):
             _load_lora(pipe, settings.lora, settings.lora_scale, allow_pickle)
@@ -74,27 +78,33 @@ def load_pipeline(settings: Settings, allow_pickle: bool) -> Any:
         return pipe.to(device)
 
 
-def _load_file(model: str, settings: Settings, device: torch.device, allow_pickle: bool) -> Any:
-    def choose(name: str) -> tuple[Any, torch.dtype]:
+def _load_file(
+    model: str, settings: Settings, device: torch.device, allow_pickle: bool, choose: Choose
+) -> Any:
+    def with_dtype(name: str) -> tuple[Any, torch.dtype]:
         has_unet = not name.startswith(("Flux", "StableDiffusion3"))
-        return _class_for(name, {}, settings), _dtype(name, has_unet, settings, device)
+        return choose(name, {}), _dtype(name, has_unet, settings, device)
 
-    return load_single_file(Path(model), settings.base_model, allow_pickle, choose)
+    return load_single_file(Path(model), settings.base_model, allow_pickle, with_dtype)
 
 
-def _load_folder(model: str, settings: Settings, device: torch.device, allow_pickle: bool) -> Any:
+def _load_folder(
+    model: str, settings: Settings, device: torch.device, allow_pickle: bool, choose: Choose
+) -> Any:
     index = read_index(model)
     name = index["_class_name"]
     dtype: Any = _dtype(name, "unet" in index, settings, device)
     if parts := family_of(name).float32_parts:
         dtype = {"default": dtype} | dict.fromkeys(parts, torch.float32)
     absent = {part: None for part, source in index.items() if source == [None, None]}
-    pipeline_class = _class_for(name, index, settings)
+    pipeline_class = choose(name, index)
+    require_text_cleaner(pipeline_class)
     return load_folder(pipeline_class, model, allow_pickle, torch_dtype=dtype, **absent)
 
 
-def _class_for(name: str, index: dict[str, Any], settings: Settings) -> Any:
-    return class_for_task(name, index, settings.image is not None, settings.mask is not None)
+def _by_task(settings: Settings) -> Choose:
+    image, mask = settings.image is not None, settings.mask is not None
+    return functools.partial(class_for_task, image=image, mask=mask)
 
 
 def _dtype(name: str, has_unet: bool, settings: Settings, device: torch.device) -> torch.dtype:

@@ -137,6 +137,20 @@ def _can_take(scheduler: Any, steps: int) -> bool:
     except ValueError:
         return False
     if hasattr(probe, "sigmas"):
-        return len(probe.sigmas[:-1].unique()) >= steps
+        repeats = steps - len(probe.sigmas[:-1].unique())
+        return repeats <= 0 or (repeats == 1 and _stays_finite(probe))
     timesteps = probe.timesteps
     return len(timesteps.unique()) >= steps and timesteps.max() < len(probe.alphas_cumprod)
+
+
+def _stays_finite(scheduler: Any) -> bool:
+    """A step of no length is harmless to Euler, but a multistep solver divides by it."""
+    sample = torch.ones(1, 1, 1, 1)
+    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+        try:
+            for timestep in scheduler.timesteps:
+                output = scheduler.scale_model_input(sample, timestep)
+                sample = scheduler.step(output, timestep, sample)[0]
+        except (IndexError, RuntimeError):
+            return False
+    return bool(sample.isfinite().all())

@@ -44,8 +44,8 @@ def size_for(pipe: Any, settings: Settings, image: Image.Image | None) -> tuple[
 
 
 def check_frames(pipe: Any, frames: int) -> None:
-    """A pipeline would round another count down, and most do so without a word."""
-    stride = _first(pipe, _TEMPORAL, 1)
+    """A pipeline would round another count, and most do so without a word."""
+    stride = math.lcm(_first(pipe, _TEMPORAL, 1), family_of(pipe._stock_class.__name__).frames)
     if extra := (frames - 1) % stride:
         raise ValueError(
             f"This model makes one frame more than a multiple of {stride}. Pass --frames "
@@ -57,7 +57,7 @@ def _completed(
     pipe: Any, settings: Settings, image: Image.Image | None, multiple: int
 ) -> tuple[int, int]:
     """The side that was not given keeps the image's shape, or else is the model's own."""
-    width, height = _native(pipe)
+    width, height = native_size(pipe)
     if image is not None:
         scale = (settings.width or 0) / image.width or (settings.height or 0) / image.height
         width, height = (_rounded(side * scale, multiple) for side in image.size)
@@ -65,7 +65,7 @@ def _completed(
 
 
 def _for_image(pipe: Any, image: Image.Image, multiple: int) -> tuple[int, int]:
-    native = _native(pipe)
+    native = native_size(pipe)
     if denoiser_of(pipe).config.get("use_learned_positional_embeddings"):  # It has one size.
         return native
     if makes_video(pipe._stock_class):
@@ -73,7 +73,7 @@ def _for_image(pipe: Any, image: Image.Image, multiple: int) -> tuple[int, int]:
     return working_size(image.size, math.isqrt(math.prod(native)), multiple)
 
 
-def _native(pipe: Any) -> tuple[int, int]:
+def native_size(pipe: Any) -> tuple[int, int]:
     parameters, config = parameters_of(pipe._stock_class), denoiser_of(pipe).config
     if "width" in parameters and isinstance(parameters["width"].default, int):
         return parameters["width"].default, parameters["height"].default

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,35 +11,88 @@ import diffusers
 _SUFFIX = re.compile(r"(Img2Img|Inpaint|ImageToVideo)?Pipeline$")
 _FROM_AN_IMAGE = re.compile(
     r"Img2Img|Inpaint|Fill|Edit|Pix2Pix|Upscale|Variation|Image(To|2)Video|I2V|StableVideo"
+    r"|ControlNet"
 )
+_LENGTHS = ("num_frames", "video_length", "frames")
 
 
 def parameters_of(pipeline_class: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(pipeline_class.__call__).parameters
 
 
+def length_argument(pipeline_class: Any) -> str | None:
+    """What the pipeline calls the number of frames, if it makes video."""
+    return next((name for name in _LENGTHS if name in parameters_of(pipeline_class)), None)
+
+
 def makes_video(pipeline_class: Any) -> bool:
-    return "num_frames" in parameters_of(pipeline_class)
+    return length_argument(pipeline_class) is not None
+
+
+def needs_image(pipeline_class: Any) -> bool:
+    if (image := parameters_of(pipeline_class).get("image")) is None:
+        return False
+    return image.default is image.empty or bool(_FROM_AN_IMAGE.search(pipeline_class.__name__))
+
+
+def needs_mask(pipeline_class: Any) -> bool:
+    return "mask_image" in parameters_of(pipeline_class)
+
+
+def class_for_service(name: str, config: Mapping[str, Any]) -> Any:
+    """The pipeline that needs the least input. That of an editing model still needs an image."""
+    saved = _runnable(name)
+    if makes_video(saved):
+        raise ValueError("it makes video, and the service makes images. Use `generate`")
+    try:
+        return class_for_task(name, config, image=False, mask=False)
+    except ValueError:
+        return saved
 
 
 def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool) -> Any:
     """`name` and `config` are those of the pipeline that the weights were saved with."""
-    if not name.endswith("Pipeline") or not hasattr(diffusers, name):
-        raise ValueError(f"diffusers {diffusers.__version__} has no {name}. Upgrade diffusers")
-    if re.search("Audio|Music|DanceDiffusion|AceStep|ShapE|Prior", name):
-        raise ValueError(f"{name} makes neither images nor video. Run it from Python")
+    saved = _runnable(name)
     stem = _SUFFIX.sub("", name)
     suffixes = ["Inpaint"] if mask else ["Img2Img", "ImageToVideo", ""] if image else [""]
     siblings = [f"{stem}{suffix}Pipeline" for suffix in suffixes]
     for candidate in [*siblings, name] if _shares_weights(name, config) else [name]:
         if hasattr(diffusers, candidate) and _fits(getattr(diffusers, candidate), image, mask):
-            return getattr(diffusers, candidate)
-    parameters = parameters_of(getattr(diffusers, name))
-    if "mask_image" in parameters:
+            return _runnable(candidate)
+    if needs_mask(saved):
         raise ValueError(f"{name} needs an image and a mask")
     if not image:
         raise ValueError(f"{name} needs an image to start from")
-    raise ValueError(f"{name} takes no {'mask' if 'image' in parameters else 'image'}")
+    raise ValueError(f"{name} takes no {'mask' if 'image' in parameters_of(saved) else 'image'}")
+
+
+def require_text_cleaner(pipeline_class: Any) -> None:
+    """Some of Wan's pipelines use ftfy without having imported it, once all weights are loaded."""
+    try:
+        getattr(sys.modules[pipeline_class.__module__], "basic_clean", str)("")
+    except NameError as error:
+        raise ValueError(
+            f"{pipeline_class.__name__} needs {error.name}, which is missing. Run: pip install "
+            f"{error.name}"
+        ) from None
+
+
+def _runnable(name: str) -> Any:
+    """The class, if a prompt, an image and a mask are all that it needs."""
+    if not name.endswith("Pipeline") or not hasattr(diffusers, name):
+        raise ValueError(f"diffusers {diffusers.__version__} has no {name}. Upgrade diffusers")
+    if re.search("Audio|Music|DanceDiffusion|AceStep|ShapE|Prior", name):
+        raise ValueError(f"{name} makes neither images nor video. Run it from Python")
+    pipeline_class = getattr(diffusers, name)
+    _, *parameters = parameters_of(pipeline_class).values()
+    for one in parameters:
+        is_required = one.default is one.empty and one.kind is one.POSITIONAL_OR_KEYWORD
+        is_source = one.name == "video" and re.search("VideoToVideo|Inpaint|Upsample", name)
+        is_control = one.name in ("control_image", "control_video")
+        is_ours = one.name in ("prompt", "image", "mask_image", "height", "width")
+        if (is_required or is_source or is_control) and not is_ours:
+            raise ValueError(f"{name} needs `{one.name}`, which has no flag. Run it from Python")
+    return pipeline_class
 
 
 def _shares_weights(name: str, config: Mapping[str, Any]) -> bool:
@@ -49,10 +103,6 @@ def _shares_weights(name: str, config: Mapping[str, Any]) -> bool:
 
 
 def _fits(pipeline_class: Any, image: bool, mask: bool) -> bool:
-    parameters = parameters_of(pipeline_class)
-    if mask != ("mask_image" in parameters):
+    if mask != needs_mask(pipeline_class):
         return False
-    if "image" not in parameters:
-        return not image
-    is_required = parameters["image"].default is inspect.Parameter.empty
-    return image or not (is_required or _FROM_AN_IMAGE.search(pipeline_class.__name__))
+    return "image" in parameters_of(pipeline_class) if image else not needs_image(pipeline_class)

@@ -8,7 +8,6 @@ import torch
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ..recipes.settings import Settings
 from .bodies import documented, limited
 from .errors import Refusal, as_refusals
 from .metrics import Metrics
@@ -34,16 +33,24 @@ class Order(BaseModel):
     height: int | None = Field(None, ge=16, le=MAX_SIDE, multiple_of=16)
     seed: int = Field(default_factory=lambda: secrets.randbelow(2**32), ge=0, lt=2**63)
 
+    def changes(self) -> dict[str, Any]:
+        """What it sets of the service's settings."""
+        changes = self.model_dump(exclude={"width", "height"}, exclude_none=True)
+        return changes | ({"size": f"{self.width}x{self.height}"} if self.width else {})
+
 
 def routes(studio: Studio, queue: Queue, metrics: Metrics) -> APIRouter:
     router = APIRouter()
 
     @router.post("/generate", response_class=Response, openapi_extra=documented(Order))
     async def generate(request: Request) -> Response:
-        order = _with_defaults(await read_order(request), studio.settings)
+        order = await read_order(request)
 
         def work(checkpoint: Checkpoint) -> Response:
-            drawing = sample(studio.pipe, order, _checkpoint=checkpoint)
+            if hasattr(studio.pipe, "_stock_class"):
+                drawing = studio.draw(order.changes(), None, checkpoint)
+            else:  # `scripts/serve.py` also serves a function that wraps a pipeline.
+                drawing = sample(studio.pipe, order)
             metrics.record(drawing)
             return as_png(drawing)
 
@@ -68,21 +75,15 @@ async def read_order(request: Request) -> Order:
     return order
 
 
-def sample(pipe: Any, order: Order, **options: Any) -> Drawing:
+def sample(pipe: Any, order: Order) -> Drawing:
     names = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
     given = order.model_dump(exclude={"seed"}, exclude_none=True)
     arguments = {names.get(name, name): value for name, value in given.items()}
     arguments["generator"] = torch.Generator().manual_seed(order.seed)
-    return Drawing.of(pipe, arguments | options, order.seed)
+    return Drawing.of(pipe, arguments, order.seed)
 
 
 def as_png(drawing: Drawing) -> Response:
     png = io.BytesIO()
     drawing.image.save(png, "PNG")
     return Response(png.getvalue(), media_type="image/png", headers=report_headers([drawing]))
-
-
-def _with_defaults(order: Order, settings: Settings) -> Order:
-    defaults = settings.model_dump(include={"negative_prompt", "steps", "guidance"})
-    defaults["width"], defaults["height"] = settings.dimensions or (None, None)
-    return order.model_copy(update=defaults | order.model_dump(exclude_none=True))

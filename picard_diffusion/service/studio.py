@@ -1,8 +1,6 @@
 """The served model: from a request's settings to an image."""
 
-import inspect
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,10 +8,12 @@ from typing import Any, Self
 
 from PIL import Image
 
-from ..recipes.calls import call_arguments, with_defaults
+from ..recipes.calls import call_arguments, only_inpaints, timed_call, with_defaults
 from ..recipes.images import keep_outside
 from ..recipes.models import for_task
 from ..recipes.settings import Settings
+from ..recipes.sizes import native_size, size_for
+from ..recipes.tasks import needs_image, parameters_of
 from ..solver.report import Report
 
 Checkpoint = Callable[[], None]
@@ -38,9 +38,8 @@ class Drawing:
 
     @classmethod
     def of(cls, pipe: Any, arguments: dict[str, Any], seed: int) -> Self:
-        start = time.perf_counter()
-        output = pipe(**arguments)
-        return cls(output.images[0], seed, output.report, time.perf_counter() - start)
+        output, seconds = timed_call(pipe, arguments, seed)
+        return cls(output.images[0], seed, output.report, seconds)
 
 
 def report_headers(drawings: list[Drawing]) -> dict[str, str]:
@@ -79,12 +78,10 @@ class Studio:
 
     def warm_up(self, checkpoint: Checkpoint) -> None:
         """Make one image at the defaults, which also times the window for its shape."""
-        if "num_frames" in self._parameters:
-            raise ValueError("This model makes videos, and the service images. Use `generate`.")
-        source = None
-        if hasattr(self.pipe, "unet") and self.pipe.unet.config.in_channels == 9:  # It only edits.
-            size = (self.pipe.unet.config.sample_size * self.pipe.vae_scale_factor,) * 2
-            source = Source(Image.new("RGB", size), Image.new("L", size, 255))
+        source, masked = None, only_inpaints(self.pipe)
+        if masked or needs_image(self.pipe._stock_class):
+            size = self.settings.dimensions or native_size(self.pipe)
+            source = Source(Image.new("RGB", size), Image.new("L", size, 255) if masked else None)
         self.draw({"prompt": "a photo", "seed": 0}, source, checkpoint)
 
     def draw(
@@ -92,8 +89,8 @@ class Studio:
     ) -> Drawing:
         checkpoint()
         settings = self.settings.changed(**changes)
-        if "prompt" not in self._parameters:  # The API has no request without one.
-            settings = settings.changed(prompt=None)
+        if "prompt" not in parameters_of(self.pipe._stock_class):
+            settings = settings.changed(prompt=None)  # The API has no request without one.
         if source is None:
             return self._call(self.pipe, settings, None, None, checkpoint)
         drawing = self._call(self._editor(source), settings, source.image, source.mask, checkpoint)
@@ -113,8 +110,8 @@ class Studio:
         checkpoint: Checkpoint,
     ) -> Drawing:
         arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
-        if image is not None:
-            self.check_size(*arguments["image"].size)
+        if size := size_for(pipe, settings, image):
+            self.check_size(*size)
         arguments |= {name: getattr(self.pipe._options, name) for name in SAMPLER_OPTIONS}
         return Drawing.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
 
@@ -123,10 +120,6 @@ class Studio:
         if masked not in self._editors:
             try:
                 self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
-            except TypeError as error:  # `parallelize` refuses the pipeline that would do it.
-                raise ValueError(f"This model cannot make that edit. {error}") from None
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"This model cannot make that edit: {error}.") from None
         return self._editors[masked]
-
-    @property
-    def _parameters(self) -> Any:
-        return inspect.signature(self.pipe._stock_class.__call__).parameters

@@ -16,6 +16,7 @@ from PIL import Image
 from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion.cli import generate, main
+from picard_diffusion.recipes import calls
 
 
 def test_a_prompt_in_and_the_stock_image_out(stock):
@@ -171,7 +172,7 @@ def test_compare_times_neither_run_cold(monkeypatch):
         if type(module).__name__ == "UNet2DConditionModel":
             sizes.add(len(arguments[0]))
 
-    monkeypatch.setattr(generate, "time", SimpleNamespace(perf_counter=lambda: len(sizes)))
+    monkeypatch.setattr(calls, "time", SimpleNamespace(perf_counter=lambda: len(sizes)))
     with torch.nn.modules.module.register_module_forward_pre_hook(tick):
         outcome = json.loads(run(f"'a bag' {QUICK} --compare --json").stdout)
     assert len(sizes) > 1

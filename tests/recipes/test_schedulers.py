@@ -4,6 +4,7 @@ import diffusers
 import pytest
 import torch
 from diffusers import DDIMScheduler
+from helpers import draw
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.recipes.samplers import SCHEDULERS
@@ -97,7 +98,7 @@ def test_a_lost_zero_snr_gets_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [("ddim", 999), ("pndm", 999), ("euler", 1000), ("dpm++", 999), ("lcm", 50)]
+    ("name", "limit"), [("ddim", 999), ("pndm", 999), ("euler", 1000), ("dpm++", 998), ("lcm", 50)]
 )
 def test_the_limit_on_steps_is_named(name, limit):
     check_steps(chosen(name), limit)
@@ -106,5 +107,18 @@ def test_the_limit_on_steps_is_named(name, limit):
 
 
 def test_fractional_timesteps_have_no_limit():
+    evenly = DDIMScheduler.from_config(BUNDLED.config, timestep_spacing="linspace")
     for name in ("picard", "euler-karras"):
-        check_steps(chosen(name), 1200)
+        check_steps(chosen(name, evenly), 1200)
+
+
+def test_past_its_limit_the_stock_pipeline_draws_nothing(stock):
+    """The first two of these noise levels are equal."""
+    stock.scheduler = chosen("dpm++")
+
+    def stop(pipe, step, _, tensors):
+        pipe._interrupt = step == 2
+        return tensors
+
+    latents = draw(stock, steps=999, callback_on_step_end=stop, output_type="latent").images
+    assert not latents.isfinite().all()

@@ -1,16 +1,22 @@
 """What `picard-diffusion serve` says before it serves, and the models that it can serve."""
 
+import io
 import socket
 import sys
 
 import openai
 import pytest
 import tiny
+import zoo
 from click.testing import CliRunner
+from helpers import seeded
 from PIL import Image
-from serving import encoded, opened, running
+from serving import STEPS, distance, encoded, opened, running
 
 from picard_diffusion.cli import main
+from picard_diffusion.recipes.models import load_pipeline
+from picard_diffusion.recipes.settings import Settings
+from picard_diffusion.recipes.tasks import class_for_service
 
 
 def failure(*flags, key=None):
@@ -47,6 +53,39 @@ def test_a_warning_beyond_loopback_without_a_key(tmp_path, host, key, warns):
     *notes, error = failure(f"--host={host}", "--port=0", f"--model={tmp_path}", key=key)
     assert "Cannot load" in error
     assert any("no API key" in line for line in notes) == warns
+
+
+def test_both_routes_mean_by_a_field_what_generate_does():
+    """Qwen-Image goes by replay, and ignores the argument that others call their guidance."""
+    stock, _ = zoo.build("QwenImagePipeline")
+    fields = {"prompt": "a red bag", "seed": 3, "guidance": 2.5}
+    with running(stock, size="32x16") as service:
+        answer = service.api.images.generate(prompt="a red bag", extra_body=fields)
+        plain = service.http.post("/generate", json=fields)
+    arguments = {"width": 32, "height": 16, "true_cfg_scale": 2.5, "negative_prompt": " "}
+    expected = stock("a red bag", num_inference_steps=STEPS, generator=seeded(3), **arguments)[0][0]
+    assert distance(opened(answer.data[0]), expected) <= 2
+    assert distance(Image.open(io.BytesIO(plain.content)), expected) <= 2
+    assert int(plain.headers["X-Picard-Rounds"]) < STEPS
+
+
+def test_a_seed_also_fixes_noise_that_a_loop_draws_globally():
+    stock, _ = zoo.build("FluxPipeline")
+    stock.scheduler.register_to_config(stochastic_sampling=True)
+    with running(stock, size="16x16") as service:
+        order = {"prompt": "a bag", "seed": 1}
+        assert len({service.http.post("/generate", json=order).content for _ in range(2)}) == 1
+
+
+@pytest.mark.parametrize("name", ["StableDiffusionInstructPix2PixPipeline", "FluxFillPipeline"])
+def test_an_editing_model_serves_edits_only(name, tmp_path):
+    zoo.build(name)[0].save_pretrained(tmp_path / "model")
+    stock = load_pipeline(Settings(model=str(tmp_path / "model")), False, class_for_service)
+    image = encoded(Image.new("RGBA" if "Fill" in name else "RGB", (16, 16)))
+    with running(stock, size="16x16") as service:
+        assert opened(service.api.images.edit(prompt="a", image=image).data[0]).size == (16, 16)
+        with pytest.raises(openai.BadRequestError, match="needs image"):
+            service.api.images.generate(prompt="a")
 
 
 def test_an_inpainting_model_serves_edits_only():

@@ -73,7 +73,9 @@ def test_the_window_is_timed_before_the_service_is_ready(stock, gate, tmp_path):
         assert service.http.get("/health").json() == {"status": "ok", "pending": 0}
         assert list(tmp_path.glob("timings/*.json"))
         gate.calls = 0
-        answer = service.api.images.with_raw_response.generate(prompt="a bag")
+        # The warm-up's own request: any other may be one at which the timings are renewed.
+        generate = service.api.images.with_raw_response.generate
+        answer = generate(prompt="a photo", extra_body={"seed": 0})
         assert gate.calls == int(answer.headers["X-Picard-Rounds"])
 
 

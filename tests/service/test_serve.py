@@ -2,15 +2,16 @@
 
 import io
 import signal
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import httpx
 import numpy as np
+import psutil
 import pytest
-from helpers import PROMPTS, ROOT, draw, free_port, rank_environments, use
+import zoo
+from helpers import PROMPTS, ROOT, draw, free_port, rank_environments, seeded, use
 from PIL import Image
 from serving import KEY, clients, distance, encoded, opened, send, until
 
@@ -36,7 +37,7 @@ def launched(arguments, environments):
     """The clients of a service that is ready, and its ranks."""
     port = free_port()
     command = [sys.executable, *arguments, f"--port={port}"]
-    ranks = [subprocess.Popen(command, env=env) for env in environments]
+    ranks = [psutil.Popen(command, env=env) for env in environments]
 
     def is_ready():
         assert all(rank.poll() is None for rank in ranks)
@@ -49,7 +50,9 @@ def launched(arguments, environments):
             yield service, ranks
     finally:
         for rank in ranks:
-            rank.kill()
+            if rank.poll() is None:
+                for process in (*rank.children(), rank):
+                    process.kill()
             rank.wait()
 
 
@@ -99,6 +102,45 @@ def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
     assert "Traceback" not in capfd.readouterr().err
 
 
+@pytest.mark.slow
+def test_two_ranks_under_torchrun_by_replay(tmp_path, capfd):
+    stock, _ = zoo.build("QwenImagePipeline")
+    stock.save_pretrained(tmp_path / "model")
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    flags = [f"--model={tmp_path / 'model'}", "--size=32", "--steps=12", "--window=2"]
+    arguments = [
+        *launcher,
+        f"--master-port={free_port()}",
+        "-m",
+        "picard_diffusion",
+        "serve",
+        *flags,
+    ]
+    with launched(arguments, rank_environments(1)) as (service, [torchrun]):
+
+        def until_running(count):
+            until(lambda: service.metric("picard_queue_wait_seconds_count") == count)
+
+        with send(service, steps=1000):
+            until_running(1)
+        service.until_pending(0)
+        assert service.metric("picard_rounds_total") == 0
+
+        with ThreadPoolExecutor(1) as pool:
+            generate = service.api.images.with_raw_response.generate
+            last = pool.submit(generate, prompt="a red bag", n=10, extra_body={"seed": 0})
+            until_running(2)
+            torchrun.terminate()
+        torchrun.wait(timeout=60)
+    arguments = {"negative_prompt": " ", "width": 32, "height": 32, "num_inference_steps": 12}
+    expected = stock("a red bag", generator=seeded(9), **arguments).images[0]
+    assert distance(opened(last.result().parse().data[9]), expected) <= 2
+    assert last.result().headers["X-Picard-Ranks"] == "2"
+    assert int(last.result().headers["X-Picard-Rounds"]) < 10 * 12
+    assert "Finishing the running request" in capfd.readouterr().err
+
+
+@pytest.mark.slow
 def test_a_day_in_the_life_of_the_script(script, stock):
     service, ranks = script
     client = service.http
@@ -106,8 +148,6 @@ def test_a_day_in_the_life_of_the_script(script, stock):
     def order(k, steps=10):
         return client.post("/generate", json={"prompt": PROMPTS[k % 5], "seed": k, "steps": steps})
 
-    for bad in BAD_ORDERS:
-        assert client.post("/generate", json=bad).status_code == 422
     for body in (b"not json", b'{"prompt": "a bag", "guidance": NaN}', b'{"prompt": "\\ud800"}'):
         assert client.post("/generate", content=body).status_code == 422
     assert client.post("/generate", content=iter([b" " * 20_000] * 2)).status_code == 413
@@ -127,6 +167,18 @@ def test_a_day_in_the_life_of_the_script(script, stock):
     for rank in ranks:
         rank.send_signal(signal.SIGTERM)
     assert [rank.wait(timeout=30) for rank in ranks] == [0] * len(ranks)
+
+
+def test_the_scripts_app_answers_with_the_pipelines_image(stock):
+    from fastapi.testclient import TestClient
+    from serve import create_app
+
+    client = TestClient(create_app(parallelize(stock, window=1), QUEUE))
+    answer = client.post("/generate", json={"prompt": "a bag", "seed": 2, "steps": 3})
+    expected = draw(stock, "a bag", 2, 3, output_type="pil").images[0]
+    assert distance(Image.open(io.BytesIO(answer.content)), expected) == 0
+    for bad in BAD_ORDERS:
+        assert client.post("/generate", json=bad).status_code == 422
 
 
 def test_a_lost_rank_turns_the_health_route_red():
