@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all lint wheel-check
+.PHONY: demo gpu-check sweep test test-all lint wheel-check
 
 demo: $(READY)
 	$(BIN)/python scripts/demo.py
@@ -12,6 +12,14 @@ test: $(READY)
 
 test-all: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+gpu-check: $(READY)
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU.')"
+	-$(BIN)/pytest -q -m cuda
+	$(BIN)/torchrun --standalone --nproc-per-node gpu scripts/benchmark.py gpus $(MODEL:%=--model %)
+
+sweep: $(READY)
+	$(BIN)/python scripts/support_sweep.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -22,7 +22,9 @@ SECTIONS = {
     "ranks": "two ranks against one",
     "posterior": "Langevin sampling against a plain loop",
     "load": "the service under 1,000 requests from 16 clients",
-    "projection": "the speed-up to expect on several GPUs",
+    "replay": "replay against the adapters, its own work and its memory",
+    "simulation": "2, 4 and 8 ranks, on networks that sleep as a large model would",
+    "gpus": "speed and fidelity on the ranks of a launcher",
 }
 
 

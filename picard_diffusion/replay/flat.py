@@ -97,7 +97,9 @@ def equal(one: Any, other: Any) -> bool | Tensor:
     return np.array_equal(one, other) if isinstance(one, np.ndarray) else bool(one == other)
 
 
-_layout = functools.lru_cache(maxsize=512)(Layout)
+@functools.lru_cache(maxsize=512)
+def _layout(outline: Any) -> Layout:
+    return Layout(outline)
 
 
 def _outline(value: Any, leaves: list[Any]) -> Any:

@@ -1,24 +1,28 @@
 """Predicting a network of which nothing is known, near inputs at which it has been evaluated."""
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-KEPT = 16
-REACH = 8.0  # How far a secant carries, in steps.
-SLOPE_REACH = 8.0
-RIDGE = 0.01
+from .levels import widen
+
+_KEPT = 12
+_REACH = 16.0  # How far a secant carries, in steps.
+_SLOPE_REACH = 4.0
+_RIDGE = 0.01
+_LARGE = 2**18  # Longer secants are stored in bfloat16, and widened this many values at a time.
 
 
-class _Secant(NamedTuple):
-    step: Tensor
-    move: Tensor
-    change: Tensor
-    power: Tensor
-    slope: Tensor
+class _Stack(NamedTuple):
+    """Each is (rows, secants, values)."""
+
+    steps: Tensor
+    moves: Tensor
+    changes: Tensor
+    powers: Tensor
+    slopes: Tensor
 
 
 class Secants:
@@ -30,45 +34,65 @@ class Secants:
     Moves are (rows, inputs) and changes (rows, outputs). `align` lays a move out like a change.
     """
 
+    _stack: _Stack
+
     def __init__(self, align: Callable[[Tensor], Tensor], resolution: float) -> None:
         """`resolution` is the relative rounding of the network's arithmetic."""
         self._align, self._resolution = align, resolution
-        self._secants: deque[_Secant] = deque(maxlen=KEPT)
-        self._fit: tuple[Tensor, Tensor, Tensor] | None = None
+        self._inverse: Tensor | None = None
 
     def learn(self, step: int, x: Tensor, move: Tensor, change: Tensor) -> None:
         """At `step`, the input moved by `move` to `x`, and the output by `change`."""
         power, aligned = _dot(x, x) + 1e-30, self._align(move)
         slope = _dot(aligned, change) / (_dot(aligned, aligned) + self._noise(power))
-        self._secants.append(_Secant(power.new_full((), step), move, change, power, slope))
-        self._fit = None
+        values = torch.full_like(power, step), _stored(move), _stored(change), power, slope
+        new = [value[:, None] for value in values]
+        if hasattr(self, "_stack"):
+            pairs = zip(self._stack, new, strict=True)
+            new = [torch.cat([old[:, 1 - _KEPT :], one], dim=1) for old, one in pairs]
+        self._stack, self._inverse = _Stack(*new), None
 
     def change(self, step: int, move: Tensor) -> Tensor:
-        steps, slopes, inverse = self._fit = self._fit or self._solve()
+        """How the output of `step` changes when its input moves. It needs one secant at least."""
+        steps, moves, changes, _, slopes = self._stack
+        if self._inverse is None:
+            self._inverse = self._solve()
         distances = (steps - step).abs()
-        slope = (slopes * (distances / -SLOPE_REACH).softmax(0)).sum(1, keepdim=True)
-        likeness = torch.stack([_dot(move, secant.move) for secant in self._secants], dim=1)
-        mix = (inverse * (likeness * (distances / -REACH).exp())[:, None]).sum(2)
-        change = torch.zeros_like(self._secants[0].change)
-        for weight, secant in zip(mix.T[:, :, None], self._secants, strict=True):
-            change = change.addcmul(weight, secant.change)
-            move = move.addcmul(weight, secant.move, value=-1)
-        return change.addcmul(slope, self._align(move))
+        slope = (slopes * (distances / -_SLOPE_REACH).softmax(1)).sum(1)
+        likeness = _products(moves, move[:, None]) * (distances / -_REACH).exp()
+        mix = (self._inverse @ likeness).mT
+        return _mixed(mix, changes).addcmul(slope, self._align(move - _mixed(mix, moves)))
 
-    def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        steps, moves, _, powers, slopes = zip(*self._secants, strict=True)
-        stack, power = torch.stack(moves, dim=1), torch.stack(powers, dim=1)
-        times, gram = torch.stack(steps), stack @ stack.mT
+    def _solve(self) -> Tensor:
+        steps, moves, _, powers, _ = self._stack
+        gram, power = _products(moves, moves), powers[..., 0]
         squares = gram.diagonal(dim1=1, dim2=2)
         # Trust a secant less if it is long, since the network bends, or lost in rounding.
-        doubt = squares * (RIDGE + squares / power) + self._noise(power)
-        closeness = ((times[:, None] - times).abs() / -REACH).exp()
-        inverse = torch.linalg.inv_ex(gram * closeness + doubt.diag_embed())[0]
-        return times, torch.stack(slopes, dim=1), inverse.nan_to_num(0, 0, 0)
+        doubt = squares * (_RIDGE + squares / power) + self._noise(power)
+        closeness = ((steps - steps.mT).abs() / -_REACH).exp()
+        return torch.linalg.inv_ex(gram * closeness + doubt.diag_embed())[0].nan_to_num(0, 0, 0)
 
     def _noise(self, power: Tensor) -> Tensor:
         return power * ((4 * self._resolution) ** 2 + 1e-9)
 
 
 def _dot(one: Tensor, other: Tensor) -> Tensor:
-    return torch.linalg.vecdot(one, other)
+    return torch.linalg.vecdot(one, other)[:, None]
+
+
+def _stored(values: Tensor) -> Tensor:
+    is_large = values.shape[-1] > _LARGE and values.dtype == torch.float32
+    return values.bfloat16() if is_large else values
+
+
+def _pieces(stack: Tensor) -> Iterator[Tensor]:
+    return map(widen, stack.split(_LARGE, dim=-1))
+
+
+def _products(one: Tensor, other: Tensor) -> Tensor:
+    pairs = zip(_pieces(one), _pieces(other), strict=True)
+    return torch.stack([a @ b.mT for a, b in pairs]).sum(0)
+
+
+def _mixed(mix: Tensor, stack: Tensor) -> Tensor:
+    return torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1)[:, 0]

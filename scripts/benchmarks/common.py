@@ -2,7 +2,10 @@
 
 import functools
 import multiprocessing
+import os
+import socket
 import statistics
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -99,6 +102,27 @@ def in_processes(work, tasks: list, jobs: int) -> list:
         return list(pool.map(work, tasks))
 
 
+def on_ranks(size: int, work, *arguments):
+    """Rank 0's result of `work(*arguments)`, on CPU processes of one thread, with no timings."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([work.__module__])
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(size, context) as pool:
+        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": size}
+        shared |= {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PICARD_DIFFUSION_CACHE": cache}
+        seats = [shared | {"RANK": rank, "LOCAL_RANK": rank} for rank in range(size)]
+        ranks = [pool.submit(_as_rank, seat, work, arguments) for seat in seats]
+        return [rank.result() for rank in ranks][0]  # noqa: RUF015 (each may raise)
+
+
+def _as_rank(environment: dict, work, arguments: tuple):
+    os.environ.update({name: str(value) for name, value in environment.items()})
+    torch.set_num_threads(1)
+    return work(*arguments)
+
+
 def now() -> float:
     if torch.cuda.is_available():
         torch.cuda.synchronize()
@@ -118,13 +142,13 @@ def metered(network):
     """Count and time the network's calls by hooks, whoever makes them."""
     usage = Usage()
 
-    def before(_, args):
-        usage.rounds += 1
-        usage.rows += len(args[0])
+    def before(*_):
         usage.network_seconds -= now()
 
-    def after(*_):
+    def after(_, __, output):
         usage.network_seconds += now()
+        usage.rounds += 1
+        usage.rows += len(output[0])
 
     with network.register_forward_pre_hook(before), network.register_forward_hook(after):
         start = now()

@@ -1,5 +1,6 @@
 """The trained models that fidelity and rounds are measured on, each as its users would run it."""
 
+import copy
 import functools
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import diffusers
 import torch
 
-from picard_diffusion import DEMO_MODEL, PicardScheduler
+from picard_diffusion import DEMO_MODEL, PicardScheduler, parallelize
 
 FOLDER = Path(__file__).parents[2] / "panel"
 GARMENTS = ["a red sneaker", "a blue dress", "a green bag", "an orange boot", "a purple pullover"]
@@ -80,6 +81,25 @@ PANEL = {
         str(FOLDER / "flow"), GARMENTS, ("flow Euler", "flow UniPC"), {"max_sequence_length": 1}
     ),
 }
+
+
+def by_replay(pipe, **settings):
+    """`parallelize` without the adapter: a subclass with a `__call__` of its own has none."""
+    twin = copy.copy(pipe)
+    twin.__class__ = _with_own_call(type(pipe))
+    return parallelize(twin, **settings)
+
+
+@functools.cache
+def _with_own_call(kind):
+    @functools.wraps(kind.__call__)
+    def call(self, *args, **kwargs):
+        return kind.__call__(self, *args, **kwargs)
+
+    return type(kind.__name__, (kind,), {"__call__": call})
+
+
+PATHS = {"adapter": parallelize, "replay": by_replay}
 
 
 def psnr(images, references) -> list[float]:

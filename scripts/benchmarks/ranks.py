@@ -1,21 +1,17 @@
 """Two ranks of one thread against one rank of one thread, where compute dominates."""
 
-import torch
-from accelerate import debug_launcher
-
 from picard_diffusion import parallelize, serve
 
-from .common import Model, interleaved, median_seconds, print_table, spread
+from .common import Model, interleaved, median_seconds, on_ranks, print_table, spread
 
-SIDE = 256  # 64 times the bundled model's pixels, so that a row takes far longer than a call.
+SIDE = 128
 
 
 def main(args) -> None:
-    debug_launcher(on_each_rank, (args,), num_processes=2)
+    on_ranks(2, on_each_rank, args)
 
 
 def on_each_rank(args) -> None:
-    torch.set_num_threads(1)
     model = Model(args.model)
     fast = parallelize(model.stock("DDIM"), window=8)
 
