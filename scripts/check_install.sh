@@ -43,9 +43,9 @@ import importlib.resources, sys
 package = importlib.resources.files('picard_diffusion')
 assert package.is_relative_to(sys.prefix) and (package / 'py.typed').exists(), package"
 
-# The two start side by side, on a thread each.
+# The two start side by side, on a thread each, from a preset that the package must hold.
 export OMP_NUM_THREADS=1 PICARD_DIFFUSION_API_KEY=
-settings=(--steps 20 --window 8)
+settings=(--config sd15 --model bundled --size 32 --steps 20 --window 8)
 env/bin/picard-diffusion serve --port 0 "${settings[@]}" >serve.log 2>&1 &
 server=$!
 env/bin/picard-diffusion generate "a red sneaker" --seed 1 "${settings[@]}" -o out.png

@@ -28,7 +28,8 @@ from picard_diffusion.recipes.settings import Settings
 from .common import print_table
 from .panel import GARMENTS
 
-CLIENTS, STEPS, WINDOW = 16, 20, 8
+CLIENTS = 16
+STEPS, GUIDANCE, WINDOW = 12, 3.0, 4  # A short request shows the service's own time most.
 ORDERS = 61  # Distinct images: more than are ever pending, so that a mix-up shows.
 
 
@@ -50,6 +51,7 @@ def service(model: str, log):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     flags = [f"--model={model}", f"--port={port}", f"--steps={STEPS}", f"--window={WINDOW}"]
+    flags.append(f"--guidance={GUIDANCE}")
     command = [sys.executable, "-m", "picard_diffusion", "serve", *flags]
     environment = os.environ | {"PICARD_DIFFUSION_API_KEY": ""}
     with psutil.Popen(command, stdout=log, stderr=log, env=environment) as process:
@@ -73,7 +75,8 @@ def alone(pipe, port: int, orders: list[dict]) -> tuple[list[np.ndarray], float]
 
     def call(order: dict):
         generator = torch.Generator().manual_seed(order["seed"])
-        return pipe(order["prompt"], num_inference_steps=STEPS, generator=generator).images[0]
+        arguments = {"num_inference_steps": STEPS, "guidance_scale": GUIDANCE}
+        return pipe(order["prompt"], generator=generator, **arguments).images[0]
 
     call(orders[0])
     references, direct, served, outside = [], [], [], []
