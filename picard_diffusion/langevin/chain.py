@@ -1,6 +1,8 @@
 """What both samplers share: the chain's drift and noise, its checks, and the thinned path."""
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Callable
 
 import torch
@@ -10,10 +12,14 @@ from .metric import Metric
 
 _BLOCK_STEPS, _BLOCK_NUMBERS = 256, 2**16
 _RUNAWAY = 1e3  # A stable chain's drift never grows this far past its start and its noise.
+_PROBES, _RECENT = 16, 32
 
 
 class Chain:
     """`x' = x + drift(x) + noise`. Tensors are (steps, chains, d)."""
+
+    expected_rate: float | None = None  # Step size times curvature, where that is known.
+    on_noise: Callable[[Tensor], None] | None = None  # Sees each block as it is drawn.
 
     def __init__(
         self,
@@ -30,6 +36,8 @@ class Chain:
         self._generator = generator
         self._unused = start.new_empty(0, *start.shape)
         self._drift_limit = math.inf
+        self._verified: Tensor | None = None
+        self._recent_drifts: deque[float] = deque(maxlen=_RECENT)
 
     def drift(self, points: Tensor) -> Tensor:
         """One round: `-h grad_f` at every point."""
@@ -55,29 +63,57 @@ class Chain:
         noise, self._unused = self._unused[:steps], self._unused[steps:]
         return noise
 
-    def check(self, first_step: int, drifts: list[float]) -> None:
-        """Raise if the drifts (RMS) of these verified steps show a NaN or a runaway."""
+    def check(self, first_step: int, points: Tensor, drifts: list[float]) -> None:
+        """Raise if the drifts (RMS) at these verified points show a NaN or a runaway."""
         if first_step == 0:
             self._drift_limit = _RUNAWAY * (drifts[0] + self.noise_scale)
-        if sum(drifts) < self._drift_limit:  # The usual case, and quick. A NaN fails.
-            return
-        for step, drift in enumerate(drifts, first_step):
-            if not math.isfinite(drift):
-                raise FloatingPointError(
-                    f"grad_f gave NaN or infinity at step {step}. It must be finite everywhere: "
-                    "map bounded parameters to the real line, and check for overflow."
-                )
-            if drift > self._drift_limit:
-                raise FloatingPointError(
-                    f"The chain diverges by step {step}: step_size={self._step_size:g} is too "
-                    "large. Keep it well below 2 / (largest curvature), or pass a preconditioner."
-                )
+        if not sum(drifts) < self._drift_limit:  # Seldom so, and quick to see. A NaN is.
+            for k, drift in enumerate(drifts):
+                if not math.isfinite(drift) or drift > self._drift_limit:
+                    before = points[k - 1] if k else self._verified
+                    raise self._fault(first_step + k, drift, before)
+        self._verified = points[len(drifts) - 1]
+        self._recent_drifts.extend(drifts)
+
+    @property
+    def recent_drift(self) -> float:
+        """The median drift of the last few steps."""
+        return statistics.median(self._recent_drifts)
+
+    def _fault(self, step: int, drift: float, before: Tensor | None) -> FloatingPointError:
+        if math.isfinite(drift) or (before is not None and self._overshoots(before)):
+            return FloatingPointError(
+                f"The chain diverges by step {step}: step_size={self._step_size:g} is too "
+                "large. Keep it well below 2 / (largest curvature), or pass a preconditioner."
+            )
+        return FloatingPointError(
+            f"grad_f gave NaN or infinity at step {step}. It must be finite everywhere: "
+            "map bounded parameters to the real line, and check for overflow."
+        )
+
+    def _overshoots(self, point: Tensor) -> bool:
+        """Whether step times curvature passes 2 along the drift from `point`.
+
+        Then the step is at fault for throwing a chain to where the gradient overflows.
+        """
+        drift = self.drift(point[None])
+        length = torch.linalg.vector_norm(drift, dim=-1)
+        is_thrown = length > self.noise_scale * math.sqrt(point.shape[-1])
+        for share in (2.0**-k for k in range(_PROBES)):
+            change = drift - self.drift(point + share * drift)
+            rate = (change * (drift / length[..., None])).sum(-1) / (share * length)
+            if (is_thrown & rate.isfinite() & (rate > 2)).any():
+                return True
+        return False
 
     def _draw(self, steps: int) -> Tensor:
         device = self.start.device if self._generator is None else self._generator.device
         shape, dtype = (steps, *self.start.shape), self.start.dtype
         noise = torch.randn(shape, generator=self._generator, device=device, dtype=dtype)
-        return noise.to(self.start.device).mul_(self.noise_scale)
+        noise = noise.to(self.start.device).mul_(self.noise_scale)
+        if self.on_noise:
+            self.on_noise(noise)
+        return noise
 
 
 class Path:

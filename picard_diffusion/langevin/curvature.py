@@ -19,13 +19,16 @@ class Curvature:
     Tensors are (steps, chains, d).
     """
 
-    def __init__(self, start: Tensor, window: int) -> None:
+    def __init__(self, start: Tensor, window: int, rate: float | None = None) -> None:
+        """`rate` is a first guess of A, as a multiple of the identity."""
         self._levels = window.bit_length()
         self._is_dense = start.shape[-1] <= _DENSE
         self._squares = self._products = start.new_zeros(())
         self._rounds = 0
         self._axes: Tensor | None = None
         self._rates: Tensor | None = None
+        if rate is not None:
+            self._set(start.new_full(start.shape[-1:], rate))
 
     def learn(self, points: Tensor, drifts: Tensor) -> None:
         """Take in the drifts at consecutive points."""
@@ -67,6 +70,9 @@ class Curvature:
             slopes = torch.linalg.solve_ex(squares + ridge, products)[0].nan_to_num(0, 0, 0)
             rates, axes = torch.linalg.eigh((slopes + slopes.T) / 2)
             rates, self._axes = rates.to(self._squares), axes.to(self._squares)
+        self._set(rates)
+
+    def _set(self, rates: Tensor) -> None:
         self._rates = rates.nan_to_num(0, 0, 0).clamp(0, 1)
         decays = ((1 - self._rates) ** (1 << level) for level in range(self._levels))
         self._decays = [decay.where(decay > 1e-12, 0) for decay in decays]  # Denormals are slow.

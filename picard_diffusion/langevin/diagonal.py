@@ -17,15 +17,14 @@ def bytes_needed(steps: int, numbers: int, itemsize: int) -> int:
     return _GRID_COPIES * steps * numbers * itemsize
 
 
-def require_memory(x0: Tensor, steps: int, draws: int) -> None:
+def require_memory(x0: Tensor, steps: int, draws: int, remedy: str) -> None:
     needed = bytes_needed(steps, x0.numel(), x0.itemsize) + 3 * draws * x0.nbytes
     on_gpu = x0.device.type == "cuda"
     total = torch.cuda.mem_get_info(x0.device)[1] if on_gpu else psutil.virtual_memory().available
     if needed > total:
         raise MemoryError(
             f"Holding {steps:,} steps and {draws:,} draws needs {needed / 2**30:,.1f} GiB, and "
-            f"{x0.device} has {total / 2**30:,.1f}. Use a larger epsilon in plan(), a smaller "
-            "window in place of depth, a larger thin, or fewer chains."
+            f"{x0.device} has {total / 2**30:,.1f}. {remedy}"
         )
 
 
@@ -59,14 +58,17 @@ def algorithm_1(
             drifts[active.start] = worst_rms(drift[0])
             last_move = last_move.maximum(worst_rms(states[active.start] - before).amax())
 
-    _verify(chain, drifts.flatten().tolist(), last_move.item(), depth)
+    points = torch.cat([chain.start[None], states.flatten(0, 1)[:-1]])
+    _verify(chain, points, drifts.flatten().tolist(), last_move.item(), depth)
     path.add(0, states.flatten(0, 1))
     return states[-1, -1]
 
 
-def _verify(chain: Chain, drifts: list[float], last_move: float, depth: int) -> None:
+def _verify(
+    chain: Chain, points: Tensor, drifts: list[float], last_move: float, depth: int
+) -> None:
     try:
-        chain.check(0, drifts)
+        chain.check(0, points, drifts)
     except FloatingPointError as error:
         advice = "Or the slices are too long: they should last about 0.1 / (largest curvature)."
         raise FloatingPointError(f"{error} {advice}") from None

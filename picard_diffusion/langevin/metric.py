@@ -1,14 +1,44 @@
 """A constant preconditioner, as a change of variables."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 
 class Metric:
-    """With C = L L^T, the preconditioned chain in x is the plain chain in y, where x = L y."""
+    """With C = L L^T, the preconditioned chain in x is the plain chain in y, where x = L y.
 
-    def __init__(self, preconditioner: Tensor | None, like: Tensor) -> None:
-        self._factor = None if preconditioner is None else _factorise(preconditioner, like)
+    L is a matrix, a vector that stands for its diagonal, or None for the identity.
+    """
+
+    def __init__(self, factor: Tensor | None) -> None:
+        self._factor = factor
+
+    @classmethod
+    def of(cls, preconditioner: Tensor | None, like: Tensor) -> Self:
+        return cls(None if preconditioner is None else _factorise(preconditioner, like))
+
+    def stretched(self, factor: Tensor) -> "Metric":
+        """The metric of z, where y = factor z."""
+        if self._factor is None:
+            return Metric(factor)
+        if factor.ndim == 1:
+            return Metric(self._factor * factor)
+        return Metric(self.colour(factor.T).T)
+
+    def log_volume(self) -> float:
+        """log |det L|."""
+        if self._factor is None:
+            return 0.0
+        factor = self._factor.cpu().double()
+        return float(factor.log().sum() if factor.ndim == 1 else factor.slogdet()[1])
+
+    def deviations(self) -> Tensor | float:
+        """The root of C's diagonal."""
+        if self._factor is None:
+            return 1.0
+        return self._factor if self._factor.ndim == 1 else self._factor.norm(dim=1)
 
     def colour(self, y: Tensor) -> Tensor:
         """L y."""
@@ -17,7 +47,7 @@ class Metric:
         return y * self._factor if self._factor.ndim == 1 else y @ self._factor.T
 
     def whiten(self, x: Tensor) -> Tensor:
-        """The inverse of `colour`."""
+        """The inverse of `colour`, for a metric made by `of`."""
         if self._factor is None:
             return x
         if self._factor.ndim == 1:

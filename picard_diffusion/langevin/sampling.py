@@ -1,5 +1,6 @@
 """The entry point: checks, then one of the two samplers."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,9 +10,10 @@ from torch import Tensor
 from ..solver.checks import require_count, require_number
 from ..solver.report import Report
 from .adaptive import adaptive
-from .chain import Chain, Path
+from .chain import Chain
 from .diagonal import algorithm_1, require_memory
 from .metric import Metric
+from .settling import WatchedPath
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ def sample(
 ) -> Result:
     """Run unadjusted Langevin chains. A seed gives the same noise at every window and depth.
 
+    Chains that have plainly not settled get a `RuntimeWarning`.
+
     Args:
         grad_f: The gradient of the negative log-density, from (rows, d) to (rows, d), row by row.
         x0: The start of each chain, (chains, d), in float32 or float64 on any device.
@@ -74,29 +78,37 @@ def sample(
     optional = {"thin": thin, "depth": depth, "num_slices": num_slices}
     for name, value in (counts | {k: v for k, v in optional.items() if v is not None}).items():
         require_count(name, value)
-    _check_start(x0)
+    check_start(x0)
     if (depth is None) != (num_slices is None):
         raise ValueError("Algorithm 1 needs both depth and num_slices; see langevin.plan().")
     if num_slices is not None and steps % num_slices:
         raise ValueError(f"num_slices ({num_slices}) must divide steps ({steps}).")
     if thin is not None and thin > steps:
         raise ValueError(f"thin ({thin}) keeps nothing of {steps} steps; make it smaller.")
-    require_memory(x0, min(window, steps) if depth is None else steps, steps // thin if thin else 0)
+    require_memory(
+        x0,
+        min(window, steps) if depth is None else steps,
+        steps // thin if thin else 0,
+        "Use a larger epsilon in plan(), a smaller window in place of depth, a larger thin, or "
+        "fewer chains.",
+    )
 
-    metric = Metric(preconditioner, x0)
+    metric = Metric.of(preconditioner, x0)
     chain = Chain(grad_f, metric, metric.whiten(x0), step_size, generator)
-    path = Path(x0, steps, thin)
+    path = WatchedPath(chain, steps, thin)
     if depth is None or num_slices is None:
         last = adaptive(chain, path, steps, window, tolerance)
     else:
         last = algorithm_1(chain, path, num_slices, steps // num_slices, depth, inner_iterations)
         window = chain.widest
+    if doubt := path.doubt(chain):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     report = Report(steps=steps, rounds=chain.rounds, evaluations=chain.evaluations, window=window)
     draws = metric.colour(path.draws).transpose(0, 1).contiguous() if thin else None
     return Result(metric.colour(last).clone(), draws, report)
 
 
-def _check_start(x0: Tensor) -> None:
+def check_start(x0: Tensor) -> None:
     if not isinstance(x0, Tensor) or x0.ndim != 2 or not x0.numel():
         found = f"shape {tuple(x0.shape)}" if isinstance(x0, Tensor) else type(x0).__name__
         raise ValueError(f"x0 must be a tensor of shape (chains, d), not {found}.")

@@ -10,6 +10,8 @@ from helpers import seeded
 
 from picard_diffusion import langevin
 
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not settled")  # Runs are short.
+
 F64 = torch.float64
 ROTATION = torch.linalg.qr(torch.randn(3, 3, generator=seeded(), dtype=F64))[0]
 PRECISION = ROTATION * torch.tensor([1.0, 5.0, 25.0], dtype=F64) @ ROTATION.T
