@@ -38,6 +38,7 @@ def main() -> None:
     parser.add_argument("--model", help="a name from the panel, a hub id, a folder or `mixture`")
     parser.add_argument("--quick", action="store_true", help="few seeds and settings")
     parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
+    parser.add_argument("--untimed", action="store_true", help="end the contest before its timings")
     parser.add_argument("--output", type=Path, default=Path("build/benchmark"))
     parser.add_argument("--resume", action="store_true", help="reuse the sweeps in --output")
     args = parser.parse_args()

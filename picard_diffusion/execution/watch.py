@@ -63,7 +63,18 @@ def parts_of(models: list[Any]) -> Iterator[Any]:
     """Every object whose attributes decide what these callables compute, as far as is visible."""
     for model in (getattr(model, "__self__", model) for model in models):
         if isinstance(model, nn.Module):
-            yield from model.modules()
+            yield from _modules_of(model)
         elif type(attributes := getattr(model, "__dict__", None)) is dict:
             yield model
             yield from parts_of([v for v in attributes.values() if isinstance(v, nn.Module)])
+
+
+def _modules_of(model: nn.Module) -> list[nn.Module]:
+    """As `model.modules()`, level by level, without its cost of a generator and a name for each."""
+    modules, seen = [model], {id(model), id(None)}
+    for module in modules:
+        for child in module._modules.values():
+            if id(child) not in seen:
+                seen.add(id(child))
+                modules.append(child)  # type: ignore[arg-type]
+    return modules

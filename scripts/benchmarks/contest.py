@@ -22,9 +22,9 @@ from .common import (
 from .sweep import DEPTH, OURS, PARADIGMS, REWRITTEN, Point, Task, matched, sampler, sweep
 
 WINDOWS = {
-    ("DDIM", 50): (4, 8, 16, 32),
-    ("DDPM", 100): (16, 32),
-    ("DDPM", 1000): (16, 32),
+    ("DDIM", 50): (4, 8, 16),
+    ("DDPM", 100): (8, 16),
+    ("DDPM", 1000): (32,),
     ("Picard", 100): (32,),  # The paper's algorithm needs its own grid.
 }
 warnings.filterwarnings("ignore", "depth=")
@@ -37,19 +37,20 @@ def main(args) -> None:
     curves = dict(zip(tasks, in_processes(work, tasks, args.jobs), strict=True))
     print_rounds(curves)
     plot(curves, args.output / "error-against-rounds.png")
-    print_times(load(args.model), curves, args.quick)
+    if not args.untimed:
+        print_times(load(args.model), curves, args.quick)
 
 
 def seeds_of(task: Task, quick: bool) -> range:
-    """Sixteen seeds at each guidance; the two costly settings share sixteen between the two."""
+    """Eight seeds at each guidance; the two costly settings share eight between the two."""
     if task[:2] in (("DDPM", 1000), ("Picard", 100)):
-        return range(16)[GUIDANCES.index(task.guidance) :: 2]
-    return range(2 if quick else 16)
+        return range(8)[GUIDANCES.index(task.guidance) :: 2]
+    return range(4 if quick else 8)
 
 
 def sweep_all(args, task: Task) -> dict:
     """The points of each contender and window. They are stored, for --resume."""
-    seeds, windows = seeds_of(task, args.quick), (16,) if args.quick else WINDOWS[task[:2]]
+    seeds, windows = seeds_of(task, args.quick), (4, 8) if args.quick else WINDOWS[task[:2]]
     names = [DEPTH, OURS] if task.scheduler == "Picard" else [PARADIGMS, *REWRITTEN, OURS]
     curves = {}
     for name in names:
@@ -77,9 +78,9 @@ def print_rounds(curves: dict) -> None:
     for task, curve in curves.items():
         for window in sorted({window for _, window in curve}):
             cells = [cell(curve[name, window]) if (name, window) in curve else "" for name in names]
-            rows.append([*label(task), window, -(-task.steps // window) + 1, *cells])
+            rows.append([*label(task), window, *cells])
     print(f"Rounds (evaluations; worst seed) at {TARGET_PSNR:.0f} dB mean PSNR:\n")
-    print_table(["steps", "guidance", "window", "floor", *names], rows)
+    print_table(["steps", "guidance", "window", *names], rows)
 
 
 def print_times(model, curves: dict, quick: bool) -> None:
@@ -121,16 +122,16 @@ def timed_run(model, task: Task, name: str, window: int, setting: float, repeats
 
 
 def plot(curves: dict, path) -> None:
-    shown = {task: curve for task, curve in curves.items() if task.scheduler != "Picard"}
-    figure = Figure(figsize=(2 * len(shown), 6), layout="constrained")
+    shown = {task: curve for task, curve in curves.items() if (OURS, 8) in curve}
+    figure = Figure(figsize=(2 * len(shown) + 2, 6), layout="constrained")
     grid = figure.subplots(len(GUIDANCES), len(shown) // len(GUIDANCES), squeeze=False)
     for axes, (task, curve) in zip(grid.T.flat, shown.items(), strict=True):
         for (name, window), points in curve.items():
-            if window == 16:
+            if window == 8:
                 points = sorted(points)
                 axes.plot([p.rounds for p in points], [p.psnr for p in points], "o-", label=name)
         axes.axhline(TARGET_PSNR, color="grey", linestyle=":")
-        title = "{}, guidance {}, window 16".format(*label(task))
+        title = "{}, guidance {}, window 8".format(*label(task))
         axes.set(title=title, xlabel="rounds", ylabel="mean PSNR (dB)", xlim=(0, None))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)

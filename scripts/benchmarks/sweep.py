@@ -73,15 +73,15 @@ def measure(model: Model, task: Task, seeds: range, name: str, window: int, sett
 def sweep(model_name, task: Task, seeds: range, name: str, windows) -> dict[int, list[Point]]:
     """For each window, points that end with two on either side of the target, if it has two."""
     model, curves = load(model_name), {}
-    first_guesses = {OURS: 0.08, DEPTH: 4 + 8 * task.guidance}
-    setting = first_guesses.get(name, 0.1 * (50 / task.steps) ** 0.5)
+    first_guesses = {OURS: 0.04, DEPTH: 4 + 8 * task.guidance}
+    setting = first_guesses.get(name, 0.05 * (50 / task.steps) ** 0.5)
     for window in windows:
         points = curves[window] = []
         while len(points) < 8:
             points.append(point := measure(model, task, seeds, name, window, setting))
             excess = point.psnr - TARGET_PSNR
-            is_at_floor = point.rounds <= -(-task.steps // window) + 1 and name != DEPTH
-            if _brackets(points) or (excess > 0 and is_at_floor):
+            is_full_speed = point.rounds <= -(-task.steps // window) + 1 and name != DEPTH
+            if _brackets(points) or (excess > 0 and is_full_speed):
                 break
             if name == DEPTH:
                 setting += -4 if excess > 0 else 4
