@@ -39,6 +39,16 @@ def row_mixer_in(models: list[Any]) -> str | None:
     return _first(perturbed_attention, models)
 
 
+def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:
+    """Torch's own forward hooks by their handles' ids, each with its name for a message."""
+    return {
+        key: (hook, f"a forward hook on {type(part).__name__}")
+        for part in parts_of(models)
+        for kind in ("_forward_pre_hooks", "_forward_hooks")
+        for key, hook in vars(part).get(kind, {}).items()
+    }
+
+
 def is_compiled(models: list[Any]) -> bool:
     return any(
         _is_compiled_module(part)
@@ -66,7 +76,8 @@ def _cache(part: Any) -> str | None:
 
 def _patch(module: Any) -> str | None:
     processor = processor_of(module)
-    if processor is not None and not type(processor).__module__.startswith("diffusers."):
+    # One that comes with a pipeline hands that pipeline's loop its attention maps.
+    if processor is not None and not type(processor).__module__.startswith("diffusers.models."):
         return f"the attention processor {type(processor).__name__}"
     if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
         return "token merging (tomesd)"

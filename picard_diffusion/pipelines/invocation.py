@@ -1,12 +1,14 @@
 """One call of a parallel pipeline, from its arguments to the stock output with a report."""
 
+import functools
 import inspect
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..execution.batch import Interruptible, Runner
-from ..execution.guards import obstacle_in, refuse, row_mixer_in
+from ..execution.guards import hooks_in, obstacle_in, refuse, row_mixer_in
 from ..execution.options import Options
 from ..execution.probe import is_known
 from ..execution.streams import Streams, undrawn
@@ -50,6 +52,17 @@ def _check_compare(compare: Any, arguments: dict[str, Any]) -> None:
         raise ValueError("compare=True needs return_dict=True: a tuple has no report.")
 
 
+class _Dropped(BaseException):
+    """Carries the checkpoint's error past all that would take it for a fault of the network."""
+
+
+def _pass(checkpoint: Callable[[], None]) -> None:
+    try:
+        checkpoint()
+    except Exception as error:
+        raise _Dropped(error) from None
+
+
 @dataclass(frozen=True)
 class _Invocation:
     """The main rank's part in a call. `arguments` holds those of `bound`, all by name."""
@@ -61,9 +74,15 @@ class _Invocation:
     arguments: dict[str, Any]
 
     def sampled(self, runner: Runner) -> tuple[Any, Report]:
+        if (checkpoint := self.options._checkpoint) is None:
+            return self._sampled(runner)
+        try:
+            return self._sampled(Interruptible(runner, functools.partial(_pass, checkpoint)))
+        except _Dropped as dropped:
+            raise dropped.args[0] from None
+
+    def _sampled(self, runner: Runner) -> tuple[Any, Report]:
         options, parts = self.options, self.parts
-        if options._checkpoint is not None:
-            runner = Interruptible(runner, options._checkpoint)
         if options.is_plain(runner.ranks):
             return self._sequential(runner)
         refuse(obstacle_in(parts.models))
@@ -87,7 +106,7 @@ class _Invocation:
 
     def _sequential(self, runner: Runner) -> tuple[Any, Report]:
         family, network, models = self.parts.family, self.parts.adapted, self.parts.models
-        is_patched = obstacle_in(models) or not is_known(models)
+        is_patched = obstacle_in(models) or hooks_in(models) or not is_known(models)
         with speaking_for_sources(self.pipe) if is_patched else nullcontext():
             if family and network and not family.obstacle(self.pipe.scheduler, self.arguments):
                 return self._adapted(SequentialRequest(family, network, runner))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..execution.batch import autocast_of
 from ..execution.trees import leaves_of, read
 from .deferred import Deferred, flatten_call
-from .flat import Flat, Unfit, equal, own
+from .flat import Flat, Unfit, equal, is_float, own
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,23 @@ class Call:
         return self.flat.leaves[0]
 
     @property
+    def networks(self) -> tuple[str, ...]:
+        """Its network, and the helpers that run with it."""
+        paths = self.flat.layout.paths.items()
+        helpers = (self.flat.leaves[k] for path, k in paths if path[0] == 1 and path[2:] == (0,))
+        return self.network, *helpers
+
+    @property
     def autocast(self) -> torch.dtype | None:
         return self.flat.leaves[1]
+
+    def scaled(self, factor: float) -> Flat:
+        """The call with the likely sample of each of its networks multiplied."""
+        leaves, samples = self.flat.leaves, dict[Any, int]()
+        floats = [(path, k) for path, k in self.flat.layout.paths.items() if is_float(leaves[k])]
+        for path, k in sorted(floats, key=lambda pair: -min(2, leaves[pair[1]].ndim)):
+            samples.setdefault(path[1] if path[0] else None, k)
+        return self.flat.replaced({k: own(factor * leaves[k]) for k in samples.values()})
 
 
 def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:

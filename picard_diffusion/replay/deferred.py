@@ -30,24 +30,32 @@ class Pending:
 
     def promise(self, like: Flat) -> Any:
         """The output, with a `Deferred` for each tensor of `like`."""
-        tensors = (k for k, leaf in enumerate(like.leaves) if isinstance(leaf, Tensor))
-        return like.replaced({k: Deferred.of(self, k) for k in tensors}).build()
+        tensors = {k: leaf for k, leaf in enumerate(like.leaves) if isinstance(leaf, Tensor)}
+        return like.replaced({k: Deferred.of(self, k, x) for k, x in tensors.items()}).build()
 
 
 class Deferred(Tensor):
-    """One output of a pending call. Any use but passing it on makes that call."""
+    """One output of a pending call. Any use but passing it on makes that call.
+
+    `like` has its dtype and device, so that a cast which changes neither is no use.
+    """
 
     pending: Pending
     position: int
+    like: Tensor
 
     @classmethod
-    def of(cls, pending: Pending, position: int) -> "Deferred":
+    def of(cls, pending: Pending, position: int, like: Tensor) -> "Deferred":
         deferred = torch.empty(0, device="cpu").as_subclass(cls)
-        deferred.pending, deferred.position = pending, position
+        deferred.pending, deferred.position, deferred.like = pending, position, like
         return deferred
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.to and type(first := args[0]) is cls:
+            cast = first.like.to(*resolved(args[1:]), **resolved(kwargs or {}))
+            if cast is first.like:
+                return first
         return func(*resolved(args), **resolved(kwargs or {}))
 
 

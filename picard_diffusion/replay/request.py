@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from ..execution.batch import Runner
 from ..execution.guards import cache_in, refuse
 from ..execution.options import Options
@@ -77,6 +75,7 @@ class Replay:
         self._blocker: str | None = None
         self._is_plain = options is None or options.is_plain(runner.ranks)
         self._met_nan = False
+        self._tested: set[tuple[str, ...]] = set()
         if options is None or self._is_plain:
             self._sequential = Sequential(runner, self._history)
             return
@@ -135,8 +134,8 @@ class Replay:
             if call.shapes not in self._templates and not self._rehearsal.is_running:
                 with self._evaluating():
                     output = Flat.of(helper(*args, **kwargs))
-                empty = torch.empty(0, device="cpu")
-                self._templates[call.shapes] = output.map(lambda x: empty if is_float(x) else x)
+                template = output.map(lambda x: x.new_empty(0) if is_float(x) else x)
+                self._templates[call.shapes] = template
             template = self._templates.get(call.shapes) or [*self._templates.values()][-1]
         except Unfit as reason:
             if self._rehearsal.is_running:
@@ -166,6 +165,8 @@ class Replay:
 
     def _answer(self, flat: Flat) -> Flat:
         drafts = self._drafts
+        if not self._steps and (obstacle := self._subject.obstacle()):
+            raise Unfit(f"the loop has set up {obstacle}")
         if self._was_edited or self._watch.changed():
             self._follow_edit()
         call = drafts.next_call(flat)
@@ -194,17 +195,11 @@ class Replay:
         self._was_edited = True
         self._watch.take()
         self._rounds.distrust()
+        self._tested.clear()
 
     def _start(self, first: Call) -> LookAhead:
         subject, options, ranks = self._subject, self._options, self._runner.ranks
-        sample = next((k for k, x in enumerate(first.flat.leaves) if is_float(x) and x.ndim), None)
-
-        def scaled(factor: float) -> Any:
-            leaves = {} if sample is None else {sample: own(factor * first.flat.leaves[sample])}
-            return [*subject.networks.answer(first.flat.replaced(leaves)).leaves]
-
-        with self._evaluating(), self._or_unfit():
-            require_stateless(subject.models, scaled, trust=subject.is_familiar)
+        self._test(first)
         window = options.window
         if window == "auto":
             trial = Trial(first, self._rehearsal, self._run, ranks)
@@ -219,6 +214,21 @@ class Replay:
         self._window = window
         return LookAhead(self._drafts, window, options.tolerance)
 
+    def _test(self, call: Call) -> None:
+        """Each network is shown to keep no state before it first runs out of turn."""
+        if (names := call.networks) in self._tested:
+            return
+        subject, networks = self._subject, self._subject.networks
+        is_alone = len(networks.by_name) == 1
+        models = subject.models if is_alone else [networks.by_name[name] for name in names]
+
+        def evaluate(factor: float) -> Any:
+            return [*networks.answer(call.scaled(factor)).leaves]
+
+        with self._evaluating(), self._or_unfit():
+            require_stateless(models, evaluate, trust=subject.is_familiar)
+        self._tested.add(names)
+
     def _evaluate(self, calls: list[Call]) -> list[Flat]:
         if self._rehearsal.ending and len(self._history) == 1:
             self._blocker = self._rehearsal.ending
@@ -226,6 +236,8 @@ class Replay:
             # Offloading holds one network on the device at a time, in the order of the loop.
             others = [call.network != calls[0].network for call in calls]
             calls = calls[: [*others, True].index(True)]
+        for call in calls:
+            self._test(call)
         answers = self._run(calls)
         self._history.append(range(calls[0].step, calls[-1].step + 1))
         assert answers[0] is not None  # The main rank has had a share of it.

@@ -142,7 +142,7 @@ AUDIO_LDM = T5_FLOW.using(
         initializer_range=0.3,
     ),
     unet=UNET("AudioLDM2UNet2DConditionModel", cross_attention_dim=([WIDTH, WIDTH],) * 2),
-).called(max_new_tokens=2)
+).called(max_new_tokens=2, transcription="a red coat", negative_prompt=...)
 
 RECIPES = {
     "StableAudioPipeline": STABLE_AUDIO,

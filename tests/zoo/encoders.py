@@ -58,6 +58,7 @@ def qwen_processor(name="Qwen2VLProcessor"):
         def __init__(self, image_processor, tokenizer):
             self.video_processor = None
             self.image_token, self.video_token = "<|image_pad|>", "<|video_pad|>"
+            self.vision_start_token, self.vision_end_token = "<|vision_start|>", "<|vision_end|>"
             self.image_token_id = VOCABULARY[self.image_token]
             self.video_token_id = VOCABULARY[self.video_token]
             transformers.ProcessorMixin.__init__(

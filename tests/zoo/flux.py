@@ -105,7 +105,8 @@ RECIPES = {
     ),
     **each(CHROMA, "Chroma ChromaImg2Img ChromaInpaint"),
     "BriaPipeline": GUIDED.using(transformer=Part("BriaTransformer2DModel", **PACKED)),
-    **each(FIBO, "BriaFibo BriaFiboEdit"),
+    "BriaFiboPipeline": FIBO,
+    "BriaFiboEditPipeline": FIBO.called(prompt='{"edit_instruction": "a red sneaker"}'),
     **each(LONGCAT, "LongCatImage LongCatImageEdit"),
     "OvisImagePipeline": GUIDED.using(
         tokenizer=LONG_TOKENIZER,

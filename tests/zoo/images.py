@@ -158,7 +158,7 @@ RECIPES = {
     "LuminaPipeline": LUMINA,
     "Lumina2Pipeline": LUMINA2,
     "HiDreamImagePipeline": HIDREAM,
-    "PRXPipeline": PRX,
+    "PRXPipeline": PRX.called(**embedded()),
     "PRXPixelPipeline": PRX.changing("transformer", in_channels=3, patch_size=4).called(
         **embedded()
     ),

@@ -35,7 +35,7 @@ V21 = recipe(
             f"{MODULE}:MCLIPConfig", transformerDimSize=WIDTH, imageDimSize=WIDTH, **LAYERS | TOKENS
         ),
     ),
-    movq=VQ_VAE(norm_type="spatial"),
+    movq=VQ_VAE,
     scheduler=DDIM,
     unet=UNET(
         out_channels=8,

@@ -25,7 +25,10 @@ SD3 = T5_FLOW.using(
 CONTROLNET = Part("SD3ControlNetModel", **SIZES | {"num_layers": 1})
 
 RECIPES = {
-    **each(SD3, "StableDiffusion3 StableDiffusion3Img2Img StableDiffusion3Inpaint"),
+    **each(SD3, "StableDiffusion3 StableDiffusion3Img2Img"),
+    "StableDiffusion3InpaintPipeline": SD3.changing("vae", latent_channels=16).changing(
+        "transformer", in_channels=16, out_channels=16
+    ),
     **each(
         SD3.using(pag_applied_layers="blocks.0"), "StableDiffusion3PAG StableDiffusion3PAGImg2Img"
     ),

@@ -27,7 +27,7 @@ SD = recipe(
     scheduler=DDIM,
     requires_safety_checker=False,
     controlnet=CONTROLNET,
-    adapter=Part("T2IAdapter", channels=[8, 8], downscale_factor=2),
+    adapter=Part("T2IAdapter", in_channels=3, channels=[8, 8], downscale_factor=2),
 )
 
 
@@ -87,6 +87,7 @@ LATENT_UPSCALER = (
         up_block_types=("KCrossAttnUpBlock2D", "KUpBlock2D"),
         mid_block_type=None,
         block_out_channels=(32, 32),
+        resnet_time_scale_shift="scale_shift",
         attention_head_dim=16,
         norm_num_groups=None,
         time_embedding_type="fourier",
@@ -102,9 +103,9 @@ MARIGOLD = SD.using(default_processing_resolution=SIDE, default_denoising_steps=
 def inverted(base):
     """LEDITS++ edits an image that it has inverted, in as many steps as the inversion took."""
     edit = base.using(scheduler=DPM(algorithm_type="sde-dpmsolver++")).called(
-        editing_prompt="a bag", use_intersect_mask=False
+        editing_prompt="a bag"
     )
-    return edit.after(lambda pipe: pipe.invert(photo(), num_inversion_steps=24, skip=0.0))
+    return edit.after(lambda pipe: pipe.invert(photo(32), num_inversion_steps=24, skip=0.0))
 
 
 def tasks(base, prefix):
@@ -146,5 +147,6 @@ RECIPES = {
         prediction_type="intrinsics", target_properties={"target_names": ["albedo"]}
     ),
     "LEditsPPPipelineStableDiffusion": inverted(SD),
+    "LEditsPPPipelineStableDiffusion:no-masks": inverted(SD).called(use_intersect_mask=False),
     "LEditsPPPipelineStableDiffusionXL": inverted(XL),
 }

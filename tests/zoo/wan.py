@@ -81,8 +81,8 @@ RECIPES = {
         "transformer", "AnyFlowFARTransformer3DModel", chunk_partition=(1, 1)
     ),
     "HeliosPipeline": HELIOS,
-    "HeliosPyramidPipeline": HELIOS.changing("scheduler", stages=2, stage_range=[0, 0.5, 1]).called(
-        **embedded(), height=128, width=128
-    ),
+    "HeliosPyramidPipeline": HELIOS.changing(
+        "scheduler", stages=2, stage_range=[0, 0.5, 1], gamma=0.25
+    ).called(**embedded(), height=128, width=128),
     **each(MOTIF, "MotifVideo MotifVideoImage2Video"),
 }

@@ -6,26 +6,31 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...execution.batch import Runner
-from ...execution.guards import obstacle_in
+from ...execution.guards import hooks_in, obstacle_in, refuse
 from ...execution.options import Options
 from ...execution.standin import StandIn
 from ...execution.trees import generators_in, leaves_of
-from ...replay.isolation import Isolation
+from ...replay.isolation import Isolation, shared_state
 from ...replay.request import Replay, Subject
 from ...solver.faults import not_finite
 from ...solver.report import Report
-from ..parts import Parts
+from ..locks import one_call
+from ..parts import Parts, is_inner_pipeline, networks_in
 from .journal import Journal
-from .roles import is_action, preparations, with_callbacks
-from .state import is_tool
+from .roles import is_action, loop_of, preparations, with_callbacks
+from .state import is_stepper, is_tool
+from .taps import tap_in
 from .twin import PipelineTwin
 
 
 class ReplayedCall:
-    """Runs the pipeline's own `__call__`. `bound` holds its arguments, without `self`."""
+    """Runs the pipeline's own `__call__`. `bound` holds its arguments, without `self`.
+
+    A call of a pipeline that it holds is replayed on its own, and counts in the same report.
+    """
 
     def __init__(
         self,
@@ -36,19 +41,26 @@ class ReplayedCall:
         options: Options | None,
     ) -> None:
         self._pipe, self._parts, self._bound = pipe, parts, bound
-        self._keeps_journal = options is not None
+        self._runner, self._options = runner, options
+        self._names = parts.names_in(pipe)
+        self._inner_reports: list[Report] = []
         self._hidden: dict[str, tuple[Any, Any]] = {}
-        generators = generators_in(dict(bound.arguments))
+        generators = generators_in([dict(bound.arguments), vars(pipe)])
         self._journal = Journal(pipe, generators)
-        handlers = {name: functools.partial(self._route, name) for name in parts.by_name}
+        handlers = {key: functools.partial(self._route, name) for key, name in self._names.items()}
+        shared = [*filter(is_stepper, vars(pipe).values())]
+        if options is not None and not loop_of(pipe).__module__.startswith("diffusers."):
+            refuse(tap_in(pipe, parts.models))
+            shared += shared_state(loop_of(pipe))
+        self._hooks = hooks_in(parts.models)
         subject = Subject(
             parts.replayed,
             parts.models,
             PipelineTwin(pipe, bound, self._journal, handlers),
-            Isolation(generators, []),
+            Isolation(generators, shared),
             is_familiar=True,
             steps=self._planned_steps,
-            obstacle=lambda: obstacle_in(parts.models),
+            obstacle=self._obstacle,
         )
         self._replay = Replay(subject, runner, options)
 
@@ -58,10 +70,26 @@ class ReplayedCall:
         self._stand_in()
         try:
             with self._replay:
-                output = pipe._stock_class.__call__(pipe, *bound.args, **bound.kwargs)
+                output = loop_of(pipe)(pipe, *bound.args, **bound.kwargs)
         finally:
             self._step_aside()
-        return output, self._replay.report()
+        has_own_loop = self._replay.steps or not self._inner_reports
+        reports = [*self._inner_reports, *([self._replay.report()] if has_own_loop else [])]
+        return output, functools.reduce(_in_sequence, reports)
+
+    def _obstacle(self) -> str | None:
+        """A loop that hooks into its network is likely to read what the hook sees."""
+        hooks = hooks_in(self._parts.models)
+        added = (name for key, (_, name) in hooks.items() if key not in self._hooks)
+        return obstacle_in(self._parts.models) or next(added, None)
+
+    def _call_inner(self, inner: Any, /, *args: Any, **kwargs: Any) -> Any:
+        bound = inspect.signature(inner.__call__).bind(*args, **kwargs)
+        with one_call(inner):
+            call = ReplayedCall(inner, self._parts, bound, self._runner, self._options)
+            output, report = call.run()
+        self._inner_reports.append(report)
+        return output
 
     def _route(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         handle = self._replay.defer if name in self._parts.helpers else self._replay.call
@@ -85,15 +113,14 @@ class ReplayedCall:
     def _stand_in(self) -> None:
         attributes, wrappers = vars(self._pipe), dict[str, Any]()
         for name, value in attributes.items():
-            if value is self._parts.by_name.get(name, self):
-                call = functools.partial(self._checked, name)
+            if name in self._names and value is self._parts.by_name[self._names[name]]:
+                call = functools.partial(self._checked, self._names[name])
                 attribute = functools.partial(self._of_network, call, value)
                 wrappers[name] = StandIn(value, call, attribute)
-            elif self._keeps_journal and is_tool(value):
-                attribute = functools.partial(self._of_tool, name, value)
-                wrappers[name] = StandIn(
-                    value, functools.partial(self._record, name, value), attribute
-                )
+            elif is_inner_pipeline(value) and networks_in(value):
+                wrappers[name] = self._tool(name, value, functools.partial(self._call_inner, value))
+            elif self._options is not None and is_tool(value):
+                wrappers[name] = self._tool(name, value, value)
         for name in preparations(self._pipe):
             method = getattr(self._pipe, name)
             wrappers[name] = functools.wraps(method)(functools.partial(self._record, name, method))
@@ -115,8 +142,13 @@ class ReplayedCall:
             return lambda *args, **kwargs: nullcontext()
         return call if key == "forward" else getattr(network, key)
 
+    def _tool(self, name: str, tool: Any, call: Callable[..., Any]) -> StandIn:
+        attribute = functools.partial(self._of_tool, name, tool)
+        return StandIn(tool, functools.partial(self._record, name, call), attribute)
+
     def _of_tool(self, name: str, tool: Any, key: str) -> Any:
-        value = getattr(tool, key)
+        if isinstance(value := getattr(tool, key), nn.Module):
+            return self._tool(f"{name}.{key}", value, value)
         if not is_action(key, value):
             return value
         return functools.wraps(value)(functools.partial(self._record, f"{name}.{key}", value))
@@ -137,3 +169,14 @@ class ReplayedCall:
             yield
         finally:
             self._stand_in()
+
+
+def _in_sequence(first: Report, second: Report) -> Report:
+    later = (range(r.start + first.steps, r.stop + first.steps) for r in second.wavefront)
+    return Report._of(
+        [*first.wavefront, *later],
+        steps=first.steps + second.steps,
+        window=max(first.window, second.window),
+        ranks=second.ranks,
+        messages=second.messages,  # They share the runner, which counts on.
+    )

@@ -26,6 +26,11 @@ def _preparations(kind: type) -> list[str]:
     return [name for name in names if inspect.isroutine(getattr(kind, name, None))]
 
 
+def loop_of(pipe: Any) -> Callable[..., Any]:
+    """The `__call__` that the pipeline's author wrote."""
+    return getattr(type(pipe), "_stock_class", type(pipe)).__call__
+
+
 def is_action(name: str, attribute: Any) -> bool:
     """Whether an attribute of a component is a method that computes or changes something."""
     return inspect.ismethod(attribute) and not _READS.match(name)
@@ -34,12 +39,13 @@ def is_action(name: str, attribute: Any) -> bool:
 def with_callbacks(
     bound: inspect.BoundArguments, handle: Callable[..., Any]
 ) -> inspect.BoundArguments:
-    """The arguments, with each call of a callback going to `handle(name, callback, ...)`."""
+    """The arguments, with each call of a function going to `handle(name, function, ...)`."""
 
     def wrap(name: str, value: Any) -> Any:
         if name in _keywords(bound.signature) and value is bound.arguments[name]:
             return {key: wrap(key, item) for key, item in value.items()}
-        is_callback = "callback" in name and callable(value)
+        is_function = inspect.isroutine(value) or isinstance(value, functools.partial)
+        is_callback = is_function or ("callback" in name and callable(value))
         return StandIn(value, functools.partial(handle, name, value)) if is_callback else value
 
     arguments = {name: wrap(name, value) for name, value in bound.arguments.items()}

@@ -10,13 +10,14 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from types import MethodType
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
+from tqdm import tqdm
 
 from ...execution.standin import StandIn
-from ...execution.trees import copied, map_tensors
+from ...execution.trees import map_tensors
 from ...replay.rehearsal import Stop
 from .journal import Journal
-from .roles import is_action, preparations, with_callbacks
+from .roles import is_action, loop_of, preparations, with_callbacks
 from .state import frozen, is_stepper, is_tool, with_stock_step
 
 _EDITS = re.compile(
@@ -41,9 +42,9 @@ class PipelineTwin:
     ) -> None:
         self._pipe, self._journal, self._handlers = pipe, journal, handlers
         self._state = {name: frozen(value) for name, value in vars(pipe).items()}
-        self._state["_progress_bar_config"] = {"disable": True}
+        self._state |= {"_progress_bar_config": {"disable": True}, "progress_bar": _no_bar}
         self._signature = bound.signature
-        self._arguments = map_tensors(Tensor.clone, dict(bound.arguments))
+        self._arguments = frozen(map_tensors(Tensor.clone, dict(bound.arguments)))
         self._runs_subclass_step = False
         self._constants: dict[tuple[str, str], Any] = {}
 
@@ -53,11 +54,11 @@ class PipelineTwin:
         self._adopt(self._state)
         for name in preparations(twin):
             vars(twin)[name] = functools.partial(self._prepare, name, getattr(twin, name))
-        bound = inspect.BoundArguments(self._signature, copied(self._arguments))
+        bound = inspect.BoundArguments(self._signature, frozen(self._arguments))
         bound = with_callbacks(bound, self._call_back)
         try:
             with _quiet(type(twin)):
-                return twin._stock_class.__call__(twin, *bound.args, **bound.kwargs)
+                return loop_of(twin)(twin, *bound.args, **bound.kwargs)
         finally:
             vars(twin).clear()  # It refers to itself, and would wait for the collector.
 
@@ -73,7 +74,7 @@ class PipelineTwin:
         for name, value in attributes.items():
             if type(value) is dict and type(own.get(name)) is dict:  # The loop may hold it too.
                 own[name].clear()
-                own[name].update(copied(value))
+                own[name].update(frozen(value))
             else:
                 own[name] = self._own(name, value)
 
@@ -82,8 +83,7 @@ class PipelineTwin:
             attribute = functools.partial(self._of_network, name, value)
             return StandIn(value, self._handlers[name], attribute, _ignore)
         if is_tool(value):
-            attribute = functools.partial(self._of_tool, name, value)
-            return StandIn(value, functools.partial(self._repeat, name), attribute, _ignore)
+            return self._tool(name, value)
         if isinstance(value, MethodType) and value.__self__ is self._pipe:
             return MethodType(value.__func__, self._twin)
         if is_stepper(value) and not self._runs_subclass_step:
@@ -100,12 +100,17 @@ class PipelineTwin:
             return lambda *args, **kwargs: vars(self._twin)[name]
         return value
 
+    def _tool(self, name: str, tool: Any) -> StandIn:
+        attribute = functools.partial(self._of_tool, name, tool)
+        return StandIn(tool, functools.partial(self._repeat, name), attribute, _ignore)
+
     def _of_tool(self, name: str, tool: Any, key: str) -> Any:
-        value = self._read(name, tool, key)
+        if isinstance(value := getattr(tool, key), nn.Module):
+            return self._tool(f"{name}.{key}", value)
         return functools.partial(self._repeat, f"{name}.{key}") if is_action(key, value) else value
 
     def _read(self, name: str, part: Any, key: str) -> Any:
-        if key != "dtype" or name not in self._handlers:
+        if key != "dtype":
             return getattr(part, key)
         if (name, key) not in self._constants:  # It takes a walk through all the modules.
             self._constants[name, key] = getattr(part, key)
@@ -123,9 +128,20 @@ class PipelineTwin:
         return self._from_journal(name, lambda: method(*args, **kwargs), args, kwargs)
 
     def _call_back(self, name: str, callback: Any, /, *args: Any, **kwargs: Any) -> Any:
-        """A callback that the real loop has not reached is taken to change nothing."""
-        tensors = next((x for x in reversed((*args, *kwargs.values())) if type(x) is dict), None)
-        return self._from_journal(name, lambda: tensors, args, kwargs)
+        """A callback that the real loop has not reached is taken to change nothing.
+
+        A function under another name is a callback too, unless the loop gets values from it.
+        """
+
+        def ahead() -> Any:
+            if "callback" in name:
+                given = reversed((*args, *kwargs.values()))
+                return next((x for x in given if type(x) is dict), None)
+            if not (entries := self._journal.entries.get(name)):
+                raise Stop(f"it calls `{name}` between steps")
+            return None if entries[-1].result is None else callback(*args, **kwargs)
+
+        return self._from_journal(name, ahead, args, kwargs)
 
     def _from_journal(self, name: str, otherwise: Callable[[], Any], *arguments: Any) -> Any:
         if (entry := next(self._unread.get(name, iter(())), None)) is None:
@@ -134,6 +150,10 @@ class PipelineTwin:
         result = entry.repeat(arguments)
         owner = name.partition(".")[0]
         return vars(self._twin)[owner] if result is self._state.get(owner, self) else result
+
+
+def _no_bar(iterable: Any = None, total: int | None = None, **_: Any) -> tqdm:
+    return tqdm(iterable, total=total, disable=True)
 
 
 def _ignore(name: str, value: Any) -> None:
