@@ -3,7 +3,8 @@
     pipe, arguments = zoo.build("WanPipeline:two-transformers")
     video = pipe(**arguments, num_inference_steps=24, generator=generator)[0]
 
-A name is a pipeline class, with a suffix for a variant. Each family's file is a table of recipes.
+A name is a pipeline class, with a suffix for a variant, or a scheduler class. Each family's file is
+a table of recipes.
 """
 
 from . import (
@@ -21,6 +22,7 @@ from . import (
     video,
     wan,
 )
+from .schedulers import HOSTS
 
 FAMILIES = (
     audio,
@@ -38,7 +40,7 @@ FAMILIES = (
     wan,
 )
 RECIPES = {name: recipe for family in FAMILIES for name, recipe in family.RECIPES.items()}
-NAMES = sorted(RECIPES)
+NAMES = [*sorted(RECIPES), *sorted(HOSTS)]
 REQUIRED = [
     "WanPipeline",
     "WanPipeline:two-transformers",
@@ -63,9 +65,20 @@ REQUIRED = [
     "PixArtSigmaPipeline",
     "StableDiffusionInstructPix2PixPipeline",
     "StableAudioPipeline",
+    "DEISMultistepScheduler",
+    "KDPM2DiscreteScheduler",
+    "KDPM2AncestralDiscreteScheduler",
+    "DPMSolverSinglestepScheduler",
+    "SASolverScheduler",
+    "TCDScheduler",
+    "FlowMatchHeunDiscreteScheduler",
+    "EDMEulerScheduler",
+    "EDMDPMSolverMultistepScheduler",
 ]
 
 
 def build(name):
     """A new pipeline, and the arguments of a guided call, less the generator and step count."""
-    return RECIPES[name].build(name.partition(":")[0])
+    name, scheduler = HOSTS.get(name, (name, None))
+    recipe = RECIPES[name].using(scheduler=scheduler) if scheduler else RECIPES[name]
+    return recipe.build(name.partition(":")[0])

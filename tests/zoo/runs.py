@@ -14,18 +14,19 @@ from PIL import Image
 
 from picard_diffusion import Report
 from picard_diffusion.execution.trees import copied, leaves_of
-from picard_diffusion.pipelines.parts import Parts
+from picard_diffusion.pipelines.parts import networks_in
 
 from .recipe import accepted
 
 STEPS, WINDOW, MOST_ROUNDS = 24, 4, 9
 ROUNDING = 2e-4  # What another batch size can bring.
+NEAR = 10 ** (-45 / 20)
 
 
 @dataclass(frozen=True)
 class Run:
     """Attributes:
-    values: The tensors, arrays and pictures of the output.
+    values: The tensors, arrays and pictures of the output, and what was decoded.
     streams: The states in which the generator and the global stream were left.
     work: The calls of each encoder's and decoder's layers.
     """
@@ -43,11 +44,11 @@ class Run:
         pairs = zip(self.values, stock.values, strict=True)
         return torch.stack([(x - y).norm() / (y.norm() + 1e-30) for x, y in pairs]).max().item()
 
-    def faults(self, stock):
+    def faults(self, stock, within=ROUNDING):
         """The ways in which it is not the stock run."""
         distance = self.distance(stock)
         checks = {
-            f"the output differs by {distance:.1e}": distance <= ROUNDING,
+            f"the output differs by {distance:.1e}": distance <= within,
             "a random stream ends elsewhere": all(map(torch.equal, self.streams, stock.streams)),
             f"other work: {dict(self.work)} for {dict(stock.work)}": self.work == stock.work,
         }
@@ -66,23 +67,40 @@ def run(pipe, arguments, steps=STEPS, **settings):
     given = _steps(pipe, count) | accepted(pipe.__call__, {"generator": generator})
     for seed in (torch.manual_seed, np.random.seed, random.seed):
         seed(1)
-    with _counting(pipe) as work, warnings.catch_warnings(record=True) as caught:
+    with _watching(pipe) as (work, decoded), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         output = pipe(**given | copied(arguments) | settings)
     return Run(
-        [_as_tensor(x) for x in leaves_of(output) if isinstance(x, _VALUES)],
+        [_as_tensor(x) for x in leaves_of([output, decoded]) if isinstance(x, _VALUES)],
         [generator.get_state(), torch.get_rng_state()],
         work,
-        [str(one.message) for one in caught if "picard_diffusion" in one.filename],
+        [str(one.message) for one in caught if _is_ours(one)],
         getattr(output, "report", None),
     )
 
 
 def networks_of(pipe):
-    return Parts(pipe, type(pipe)).models
+    return [*networks_in(pipe).values()]
+
+
+@contextmanager
+def altered(pipe):
+    """With other weights, a run shows whether a comparison could notice wrong answers."""
+    weights = [weight for network in networks_of(pipe) for weight in network.parameters()]
+    originals = [weight.data for weight in weights]
+    for weight in weights:
+        weight.data = 1.2 * weight.data
+    yield
+    for weight, original in zip(weights, originals, strict=True):
+        weight.data = original
 
 
 _VALUES = torch.Tensor | np.ndarray | Image.Image
+
+
+def _is_ours(warning):
+    """Ours name the caller's line, and begin with a word about the sampling."""
+    return str(warning.message).startswith(("Sampl", "Nothing ran", "The sampler", "The loop"))
 
 
 def _as_tensor(value):
@@ -101,12 +119,15 @@ def _steps(pipe, count):
 
 
 @contextmanager
-def _counting(pipe):
-    work, networks = Counter(), networks_of(pipe)
+def _watching(pipe):
+    work, decoded, networks = Counter(), [], networks_of(pipe)
     with ExitStack() as stack:
         for name, part in vars(pipe).items():
             if isinstance(part, torch.nn.Module) and part not in networks:
                 for layer in part.modules():
                     count = layer.register_forward_hook(lambda *_, name=name: work.update([name]))
                     stack.enter_context(count)
-        yield work
+                if isinstance(decoder := getattr(part, "decoder", None), torch.nn.Module):
+                    note = decoder.register_forward_pre_hook(lambda _, x: decoded.extend(x[:1]))
+                    stack.enter_context(note)
+        yield work, decoded

@@ -1,0 +1,80 @@
+"""Pipelines and schedulers that have no adapter, against the stock pipeline, on random networks."""
+
+import functools
+from typing import NamedTuple
+
+import pytest
+import zoo
+from zoo.runs import NEAR, STEPS, WINDOW, Run, altered, run
+
+from picard_diffusion import parallelize
+
+SLOW = {"QwenImageEditPipeline"}
+# The guesses are poor where a random network's output jumps from one timestep to the next.
+OVER_NINE_ROUNDS = {
+    "WanPipeline",
+    "WanPipeline:per-token-timesteps",
+    "WanImageToVideoPipeline",
+    "ZImagePipeline",
+    "SanaPipeline",
+}
+FEW_STEPS = 6
+
+
+def cases(expecting_misses=False):
+    for name in zoo.REQUIRED:
+        marks = [pytest.mark.slow] if name in SLOW else []
+        if expecting_misses and name in OVER_NINE_ROUNDS:
+            marks.append(pytest.mark.xfail(reason="takes more rounds on this network"))
+        yield pytest.param(name, marks=marks)
+
+
+class Pair(NamedTuple):
+    stock: Run
+    parallel: Run
+
+
+built = functools.cache(zoo.build)
+
+
+@functools.cache
+def pair(name, steps=STEPS, **settings):
+    pipe, arguments = built(name)
+    fast = parallelize(pipe, **{"window": WINDOW} | settings)
+    return Pair(run(pipe, arguments, steps), run(fast, arguments, steps))
+
+
+@pytest.mark.parametrize("name", [*cases()])
+def test_the_stock_run_at_zero_tolerance(name):
+    stock, parallel = pair(name, FEW_STEPS, tolerance=0)
+    assert parallel.faults(stock) == parallel.warnings == []
+    assert parallel.report.evaluations > parallel.report.steps >= FEW_STEPS
+
+
+@pytest.mark.parametrize("name", [*cases()])
+def test_near_the_stock_run_in_half_the_rounds(name):
+    stock, parallel = pair(name)
+    assert parallel.faults(stock, NEAR) == parallel.warnings == []
+    assert parallel.report.steps == (2 * STEPS - 1 if "KDPM2" in name or "Heun" in name else STEPS)
+    assert 2 * parallel.report.rounds <= parallel.report.steps
+
+
+@pytest.mark.parametrize("name", [*cases(expecting_misses=True)])
+def test_24_steps_in_9_rounds(name):
+    assert pair(name).parallel.saves_rounds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", zoo.REQUIRED)
+def test_the_comparison_would_notice_a_wrong_network(name):
+    (pipe, arguments), stock = built(name), pair(name).stock
+    with altered(pipe):
+        assert run(pipe, arguments).distance(stock) > NEAR
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", zoo.REQUIRED)
+def test_window_1_is_bit_identical(name):
+    stock, parallel = pair(name, FEW_STEPS, window=1)
+    assert parallel.faults(stock, 0) == parallel.warnings == []
+    assert parallel.report.rounds == parallel.report.steps
