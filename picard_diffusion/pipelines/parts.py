@@ -54,7 +54,7 @@ class Parts:
         return self.adapted(job, batch)
 
 
-def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, nn.Module]:
+def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
     parts = {name: real(part) for name, part in vars(pipe).items()}
     modules = {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
     found = {k: v for k, v in modules.items() if _helps(k) or _denoises(k, v)}

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from ..execution.watch import NetworkWatch
 from .call import flattened
 from .flat import Flat, own
+from .hooks import HookWatch
 from .isolation import Isolation
 
 
@@ -46,8 +47,10 @@ class Rehearsal:
     ending: Why the last run ended, if not because the loop did, or had gone far enough.
     """
 
-    def __init__(self, twin: Twin, isolation: Isolation, watch: NetworkWatch) -> None:
-        self.twin, self._isolation, self._watch = twin, isolation, watch
+    def __init__(
+        self, twin: Twin, isolation: Isolation, watch: NetworkWatch, hooks: HookWatch
+    ) -> None:
+        self.twin, self._isolation, self._watch, self._hooks = twin, isolation, watch, hooks
         self.answers: list[Flat] = []
         self.ending: str | None = None
         self._guess: Callable[[Flat], Flat | None] | None = None
@@ -59,7 +62,7 @@ class Rehearsal:
     def run(self, guess: Callable[[Flat], Flat | None]) -> None:
         """`guess` sees each call from the real loop's present one on, and may raise `Stop`."""
         self._guess, self._recorded, self.ending = guess, iter(self.answers), None
-        with self._isolation():
+        with self._isolation(), self._hooks.undone():
             try:
                 self.twin.run()
             except Stop as stop:

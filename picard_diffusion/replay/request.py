@@ -24,6 +24,7 @@ from .deferred import Pending
 from .drafts import Draft, ReplayDrafts, finite
 from .evaluation import Networks
 from .flat import Flat, Unfit, is_float, own
+from .hooks import HookWatch
 from .isolation import Isolation
 from .latents import as_rows
 from .merging import rows_of
@@ -81,7 +82,8 @@ class Replay:
             return
         refuse(cache_in(subject.models))
         self._watch = NetworkWatch(subject.models)
-        self._rehearsal = Rehearsal(subject.twin, subject.isolation, self._watch)
+        self._hooks = HookWatch(subject.models)
+        self._rehearsal = Rehearsal(subject.twin, subject.isolation, self._watch, self._hooks)
         self._rounds = Rounds(subject.networks, subject.models, runner, options.max_batch_size)
         self._drafts = ReplayDrafts(self._rehearsal, self._evaluate)
 
@@ -165,8 +167,8 @@ class Replay:
 
     def _answer(self, flat: Flat) -> Flat:
         drafts = self._drafts
-        if not self._steps and (obstacle := self._subject.obstacle()):
-            raise Unfit(f"the loop has set up {obstacle}")
+        if hook := self._hooks.added():
+            raise Unfit(f"the loop has set up {hook}")
         if self._was_edited or self._watch.changed():
             self._follow_edit()
         call = drafts.next_call(flat)

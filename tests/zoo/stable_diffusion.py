@@ -105,6 +105,12 @@ def inverted(base):
     edit = base.using(scheduler=DPM(algorithm_type="sde-dpmsolver++")).called(
         editing_prompt="a bag"
     )
+    edit = edit.changing(  # It reads attention maps at a quarter of the latents' size.
+        "unet",
+        down_block_types=("DownBlock2D", "DownBlock2D", "CrossAttnDownBlock2D"),
+        up_block_types=("CrossAttnUpBlock2D", "UpBlock2D", "UpBlock2D"),
+        block_out_channels=(8, 8, 8),
+    )
     return edit.after(lambda pipe: pipe.invert(photo(32), num_inversion_steps=24, skip=0.0))
 
 

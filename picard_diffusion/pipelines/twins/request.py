@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...execution.batch import Runner
-from ...execution.guards import hooks_in, obstacle_in, refuse
+from ...execution.guards import obstacle_in, refuse
 from ...execution.options import Options
 from ...execution.standin import StandIn
 from ...execution.trees import generators_in, leaves_of
@@ -52,7 +52,6 @@ class ReplayedCall:
         if options is not None and not loop_of(pipe).__module__.startswith("diffusers."):
             refuse(tap_in(pipe, parts.models))
             shared += shared_state(loop_of(pipe))
-        self._hooks = hooks_in(parts.models)
         subject = Subject(
             parts.replayed,
             parts.models,
@@ -60,7 +59,7 @@ class ReplayedCall:
             Isolation(generators, shared),
             is_familiar=True,
             steps=self._planned_steps,
-            obstacle=self._obstacle,
+            obstacle=lambda: obstacle_in(parts.models),
         )
         self._replay = Replay(subject, runner, options)
 
@@ -76,12 +75,6 @@ class ReplayedCall:
         has_own_loop = self._replay.steps or not self._inner_reports
         reports = [*self._inner_reports, *([self._replay.report()] if has_own_loop else [])]
         return output, functools.reduce(_in_sequence, reports)
-
-    def _obstacle(self) -> str | None:
-        """A loop that hooks into its network is likely to read what the hook sees."""
-        hooks = hooks_in(self._parts.models)
-        added = (name for key, (_, name) in hooks.items() if key not in self._hooks)
-        return obstacle_in(self._parts.models) or next(added, None)
 
     def _call_inner(self, inner: Any, /, *args: Any, **kwargs: Any) -> Any:
         bound = inspect.signature(inner.__call__).bind(*args, **kwargs)

@@ -17,15 +17,16 @@ from picard_diffusion import parallelize
 WAN, WAN_22, QWEN = "WanPipeline", "WanPipeline:two-transformers", "QwenImagePipeline"
 FLUX, CONTROLLED, DEIS = "FluxImg2ImgPipeline", "FluxControlNetPipeline", "DEISMultistepScheduler"
 STEPS = 12
+STRICT = {"window": 4, "tolerance": 1e-3}  # So that a small slip shows, and some guesses pass.
 
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def assert_parity(pipe, arguments, within=NEAR, **settings):
+def assert_parity(pipe, arguments, within=NEAR, settings=STRICT):
     stock = run(pipe, arguments, STEPS)
-    parallel = run(parallelize(pipe, window=4, **settings), arguments, STEPS)
+    parallel = run(parallelize(pipe, **settings), arguments, STEPS)
     assert parallel.faults(stock, within) == parallel.warnings == []
     assert parallel.report.rounds < parallel.report.steps
     return stock
@@ -96,7 +97,8 @@ def negate_latents_in_place(pipe, tensors):
 
 
 def swap_prompt(pipe, tensors):
-    tensors["prompt_embeds"] = pipe.encode_prompt("a green bag", device="cpu")[0]
+    length = tensors["prompt_embeds"].shape[1]
+    tensors["prompt_embeds"] = pipe.encode_prompt("a green bag", max_sequence_length=length)[0]
 
 
 def enable_lora(pipe, tensors):
@@ -125,7 +127,7 @@ def test_a_change_midway_gives_the_stock_result(name, change):
         names = {"callback_on_step_end_tensor_inputs": ["latents", "prompt_embeds"]}
         return run(one, arguments | names, STEPS, callback_on_step_end=callback)
 
-    stock, parallel = changed(pipe), changed(parallelize(pipe, window=4, tolerance=1e-3))
+    stock, parallel = changed(pipe), changed(parallelize(pipe, **STRICT))
     assert parallel.faults(stock, changed(pipe, None).distance(stock) / 10) == []
     assert parallel.warnings == []
     assert parallel.report.rounds < parallel.report.steps
@@ -187,7 +189,7 @@ def test_model_offload_moves_each_model_as_often_as_in_stock(name, monkeypatch):
 
     monkeypatch.setattr(accelerate.hooks.CpuOffload, "pre_forward", noting)
     stock, stock_loads = run(pipe, arguments, STEPS), loaded.copy()
-    fast = parallelize(pipe, window=4)
+    fast = parallelize(pipe, **STRICT)
     for _ in range(2):
         loaded.clear()
         parallel = run(fast, arguments, STEPS)
@@ -241,14 +243,16 @@ def test_noise_from_any_stream(name, seeds):
 def test_under_the_usual_modes(mode, within):
     pipe, arguments = zoo.build(QWEN)
     with mode():
-        assert_parity(pipe, arguments, within)
+        assert_parity(pipe, arguments, within, {"window": 4})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [WAN, QWEN, CONTROLLED])
-def test_bfloat16(name):
+def test_bfloat16_is_as_near_as_two_roundings_are(name):
     pipe, arguments = zoo.build(name)
-    assert_parity(pipe.to(torch.bfloat16), arguments, 0.05)
+    exact = run(pipe, arguments, STEPS)
+    rounding = run(pipe.to(torch.bfloat16), arguments, STEPS).distance(exact)
+    assert_parity(pipe, arguments, 2**0.5 * rounding, {"window": 4})
 
 
 def test_the_automatic_window_and_the_comparison():
@@ -274,7 +278,9 @@ def test_a_loop_may_work_on_the_controlnets_outputs():
     assert_parity(pipe, arguments | {"guess_mode": True})
 
 
-@pytest.mark.parametrize("name", [FLUX, slow(WAN), slow(CONTROLLED), slow("TCDScheduler")])
+@pytest.mark.parametrize(
+    "name", [FLUX, slow("LTXPipeline"), slow(CONTROLLED), slow("TCDScheduler")]
+)
 def test_on_a_simulated_gpu(gpu, name):
     pipe, arguments = zoo.build(name)
     assert_parity(pipe.to("cuda"), arguments)

@@ -23,7 +23,7 @@ def assert_refused(make, culprit):
 
 
 def assert_runs_in_turn(pipe, arguments, reason):
-    parallel = run(parallelize(pipe, window=4), arguments, STEPS)
+    parallel = run(parallelize(pipe, window=4, tolerance=1e-3), arguments, STEPS)
     assert parallel.faults(run(pipe, arguments, STEPS)) == []
     (warning,) = parallel.warnings
     assert "sequentially" in warning
@@ -150,10 +150,13 @@ class Toggling(Community):
     def predict(self, x, t, texts):
         if t > 500:
             return super().predict(x, t, texts)
-        with self.unet.mid_block.register_forward_hook(lambda module, inputs, output: 0 * output):
-            weak = self.unet(x, t, texts[0]).sample
+        hook = self.unet.mid_block.register_forward_hook(lambda module, inputs, output: 0 * output)
+        weak = self.unet(x, t, texts[0]).sample
+        hook.remove()
         return weak, self.unet(x, t, texts[1]).sample
 
 
 def test_a_hook_around_some_calls_runs_in_turn():
-    assert_runs_in_turn(*build(Toggling), "forward hook on UNetMidBlock")
+    pipe, arguments = build(Toggling)
+    assert_runs_in_turn(pipe, arguments, "forward hook on UNetMidBlock")
+    assert not pipe.unet.mid_block._forward_hooks
