@@ -17,7 +17,10 @@ export HF_HUB_OFFLINE=1 PICARD_DIFFUSION_CACHE="$work/timings"
 "$root/.venv/bin/python" -m venv --without-pip env
 install() { "$root/.venv/bin/pip" --python env/bin/python install --quiet "$@"; }
 site_of() { "$1/bin/python" -c "import site; print(site.getsitepackages()[0])"; }
-build_wheel() { "$root/.venv/bin/pyproject-build" --outdir dist "$root" >build.log; }
+build_wheel() {
+    "$root/.venv/bin/pyproject-build" --outdir dist "$root" >build.log 2>&1 ||
+        { cat build.log >&2 && exit 1; }
+}
 torch=$(grep '^torch==' "$root/constraints.txt")
 
 case $mode in
@@ -26,13 +29,18 @@ quick)
     install --no-deps dist/*.whl
     site_of "$root/.venv" >"$(site_of env)/borrowed.pth"
     ;;
-wheel) build_wheel && install "$torch" "$(echo dist/*.whl)[serve]" ;;
-git) install "$torch" "picard-diffusion[serve] @ git+file://$root" ;;
+wheel)
+    build_wheel
+    install "$torch" "$(echo dist/*.whl)[serve]"
+    ;;
+# Older pips refuse a URL with no host.
+git) install "$torch" "picard-diffusion[serve] @ git+file://localhost$root" ;;
 oldest)
     bounds=$(sed -nE 's/^ *"(diffusers|transformers|accelerate|peft)>=([0-9.]+).*/\1==\2/p' \
         "$root/pyproject.toml")
+    build_wheel
     # shellcheck disable=SC2086
-    build_wheel && install "$torch" $bounds "$(echo dist/*.whl)[dev]"
+    install "$torch" $bounds "$(echo dist/*.whl)[dev]"
     env/bin/pytest -q "$root/tests"
     ;;
 *) echo "Unknown mode $mode: use quick, wheel, git or oldest." >&2 && exit 2 ;;

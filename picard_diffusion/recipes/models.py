@@ -158,7 +158,7 @@ def _load_error(what: str, name: str, error: Exception) -> ValueError:
     elif not Path(name).exists() and isinstance(error, OSError):
         reason = "it is no file or folder here, and the hub did not deliver it"
         advice = " Check the name, the network, and `hf auth login` for a gated model."
-    elif Path(name).exists() and not isinstance(error, ValueError):
+    elif Path(name).exists() and not isinstance(error, ValueError | ImportError):
         advice = " If its files are damaged, fetch them again."
     else:
         advice = ""

@@ -1,5 +1,6 @@
 """Which pipeline class runs a model's weights from text, from an image, or inside a mask."""
 
+import functools
 import inspect
 import re
 import sys
@@ -16,6 +17,7 @@ _FROM_AN_IMAGE = re.compile(
 _LENGTHS = ("num_frames", "video_length", "frames")
 
 
+@functools.cache
 def parameters_of(pipeline_class: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(pipeline_class.__call__).parameters
 
@@ -60,10 +62,11 @@ def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool
         if hasattr(diffusers, candidate) and _fits(getattr(diffusers, candidate), image, mask):
             return _runnable(candidate)
     if needs_mask(saved):
-        raise ValueError(f"{name} needs an image and a mask")
+        raise ValueError(f"{name} needs an image and a mask. Give --image and --mask")
     if not image:
-        raise ValueError(f"{name} needs an image to start from")
-    raise ValueError(f"{name} takes no {'mask' if 'image' in parameters_of(saved) else 'image'}")
+        raise ValueError(f"{name} needs an image to start from. Give --image")
+    unwanted = "mask" if "image" in parameters_of(saved) else "image"
+    raise ValueError(f"{name} takes no {unwanted}. Leave it out")
 
 
 def require_text_cleaner(pipeline_class: Any) -> None:

@@ -67,9 +67,11 @@ def clients(url):
 
 
 @contextmanager
-def starting(stock, queue=2, window=4, **settings):
+def starting(stock, queue=2, window=4, max_pixels=64 * 64, **settings):
     """A server that may still be warming up, its thread and its clients."""
-    studio = Studio(parallelize(stock, window=window), Settings(steps=STEPS, **settings), 64 * 64)
+    studio = Studio(
+        parallelize(stock, window=window), Settings(steps=STEPS, **settings), max_pixels
+    )
     server, sockets = Server(studio, queue, KEY), bind("127.0.0.1", 0)
     thread = threading.Thread(target=server.run, args=[sockets], daemon=True)
     with sockets[0], clients(url_of(sockets[0])) as ours:

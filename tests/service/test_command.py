@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from helpers import seeded
 from PIL import Image
 from serving import STEPS, distance, encoded, opened, running
+from zoo.inputs import photo
 
 from picard_diffusion.cli import main
 from picard_diffusion.recipes.models import load_pipeline
@@ -86,6 +87,19 @@ def test_an_editing_model_serves_edits_only(name, tmp_path):
         assert opened(service.api.images.edit(prompt="a", image=image).data[0]).size == (16, 16)
         with pytest.raises(openai.BadRequestError, match="needs image"):
             service.api.images.generate(prompt="a")
+
+
+@pytest.mark.slow
+def test_a_reference_image_may_be_larger_than_the_limit_on_results():
+    stock, _ = zoo.build("QwenImageEditPipeline")
+    reference = photo(300)
+    with running(stock, size="256x256", max_pixels=256**2) as service:
+        answer = service.api.images.edit(
+            prompt="a", image=encoded(reference), extra_body={"seed": 1}
+        )
+    arguments = {"negative_prompt": " ", "width": 256, "height": 256, "num_inference_steps": STEPS}
+    expected = stock(reference, "a", generator=seeded(1), **arguments).images[0]
+    assert distance(opened(answer.data[0]), expected) <= 2
 
 
 def test_an_inpainting_model_serves_edits_only():
