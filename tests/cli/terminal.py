@@ -3,6 +3,7 @@
 import shlex
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 from helpers import draw
 from PIL import Image
@@ -11,6 +12,10 @@ from picard_diffusion.cli import main
 
 QUICK = "--steps 4 --seed 1 --window 4 --device cpu"
 EXACT = "--steps 4 --seed 1 --window 1 --device cpu"
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
 
 
 def run(arguments, command="generate"):

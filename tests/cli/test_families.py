@@ -10,7 +10,7 @@ import pytest
 import zoo
 from helpers import seeded
 from PIL import Image
-from terminal import pixels, refusal, run
+from terminal import pixels, refusal, run, slow
 from zoo.inputs import WIDTH, half_mask, photo
 
 from picard_diffusion.cli import outputs
@@ -46,10 +46,6 @@ def expected(pipe, **arguments):
     return pipe(prompt="a red sneaker", **arguments)[0][0]
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.fixture
 def frames(monkeypatch):
     """What goes into the encoder, which would blur these noisy clips."""
@@ -62,7 +58,7 @@ def frames(monkeypatch):
     ("name", "flags", "arguments"),
     [
         ("QwenImagePipeline", "--guidance 3", {"true_cfg_scale": 3, "negative_prompt": " "}),
-        (
+        slow(
             "FluxPipeline",
             "--guidance 2 --true-cfg-scale 3 --negative-prompt blue",
             {"guidance_scale": 2, "true_cfg_scale": 3, "negative_prompt": "blue"},
@@ -165,7 +161,7 @@ def test_what_cannot_run_is_refused_before_any_weights_are_read(name, flags, wor
 
 @pytest.mark.parametrize(
     ("preset", "name", "flags"),
-    [("wan", "WanPipeline", "--frames 5"), ("qwen-image", "QwenImagePipeline", "")],
+    [("wan", "WanPipeline", "--frames 5"), slow("qwen-image", "QwenImagePipeline", "")],
 )
 def test_a_preset_runs_on_a_model_of_its_family(preset, name, flags):
     saved(name)
@@ -173,6 +169,7 @@ def test_a_preset_runs_on_a_model_of_its_family(preset, name, flags):
     assert read_settings(Path(path)).guidance == read_settings(PRESETS[preset]).guidance
 
 
+@pytest.mark.slow
 def test_tune_times_a_model_that_goes_by_replay():
     saved("WanPipeline")
     table = run("--model model --steps 6 --size 32 --frames 5 --device cpu", "tune").stdout

@@ -13,7 +13,7 @@ from helpers import seeded, use
 from peft import get_peft_model_state_dict
 from safetensors.torch import save_file
 from single_file import save_single_file
-from terminal import EXACT, assert_stock_image, pixels, refusal, run
+from terminal import EXACT, assert_stock_image, pixels, refusal, run, slow
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import main
@@ -88,7 +88,7 @@ def test_a_lora_file(stock):
     assert "fits this model" in refusal("'a bag' --lora other.safetensors")
 
 
-@pytest.mark.parametrize("name", ["StableDiffusionXL", "StableDiffusion3", "DDPM"])
+@pytest.mark.parametrize("name", [slow("StableDiffusionXL"), slow("StableDiffusion3"), "DDPM"])
 def test_other_families(name):
     pipe, _ = tiny.build(name)
     pipe.save_pretrained("model")
@@ -98,7 +98,7 @@ def test_other_families(name):
     assert np.abs(pixels("out.png") - pixels(expected)).max() <= 1
 
 
-@pytest.mark.parametrize("variant", ["fp16", "bf16"])
+@pytest.mark.parametrize("variant", ["fp16", slow("bf16")])
 def test_a_folder_with_only_a_variant(stock, variant):
     stock.save_pretrained("model", variant=variant, max_shard_size="2MB")
     run(f"'a bag' --model model -o out.png {EXACT}")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from terminal import QUICK, pixels, refusal, run
+from terminal import QUICK, pixels, refusal, run, slow
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.recipes.stored import read_settings
@@ -16,10 +16,10 @@ from picard_diffusion.recipes.stored import read_settings
 @pytest.mark.parametrize(
     "flags",
     [
-        "--steps 8 --scheduler euler-a",
-        "--steps 6 --depth 6 --num-slices 2",
-        "--steps 8 --image in.jpg --strength 0.6 --dtype bfloat16",
-        "--steps 6 --image in.jpg --mask mask.png --count 2",
+        slow("--steps 8 --scheduler euler-a"),
+        slow("--steps 6 --depth 6 --num-slices 2"),
+        slow("--steps 8 --image in.jpg --strength 0.6 --dtype bfloat16"),
+        "--steps 6 --image in.jpg --mask mask.png --count 2 --window 3",
     ],
 )
 def test_a_png_makes_itself_again(flags, monkeypatch, tmp_path):

@@ -7,7 +7,7 @@ from diffusers import DDIMScheduler
 from helpers import draw
 
 from picard_diffusion import DEMO_MODEL
-from picard_diffusion.recipes.samplers import SCHEDULERS
+from picard_diffusion.recipes.samplers import NAMES, SCHEDULERS
 from picard_diffusion.recipes.schedulers import check_steps, scheduler_for
 from picard_diffusion.recipes.settings import Settings
 
@@ -48,7 +48,14 @@ def test_spellings(typed, ours):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", [n for n in SCHEDULERS if not n.startswith(("flow-", "edm-"))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in (*NAMES, "dpm++-karras") else pytest.param(name, marks=pytest.mark.slow)
+        for name in SCHEDULERS
+        if not name.startswith(("flow-", "edm-"))
+    ],
+)
 def test_every_name_keeps_the_noise_schedule(name):
     source = diffusers.DPMSolverMultistepScheduler.from_config(BUNDLED.config)
     scheduler = chosen(name, source)

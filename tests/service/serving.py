@@ -44,6 +44,9 @@ class Clients:
             s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
         )
 
+    def until_started(self, count):
+        until(lambda: self.metric("picard_queue_wait_seconds_count") == count)
+
     def until_pending(self, count):
         until(lambda: self.metric("picard_queue_pending") == count)
 

@@ -78,7 +78,13 @@ def test_a_seed_also_fixes_noise_that_a_loop_draws_globally():
         assert len({service.http.post("/generate", json=order).content for _ in range(2)}) == 1
 
 
-@pytest.mark.parametrize("name", ["StableDiffusionInstructPix2PixPipeline", "FluxFillPipeline"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "StableDiffusionInstructPix2PixPipeline",
+        pytest.param("FluxFillPipeline", marks=pytest.mark.slow),
+    ],
+)
 def test_an_editing_model_serves_edits_only(name, tmp_path):
     zoo.build(name)[0].save_pretrained(tmp_path / "model")
     stock = load_pipeline(Settings(model=str(tmp_path / "model")), False, class_for_service)

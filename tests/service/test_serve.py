@@ -77,11 +77,8 @@ def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
     generate = service.api.images.with_raw_response.generate
     assert service.http.get("/v1/models", headers={"Authorization": ""}).status_code == 401
 
-    def until_running(count):
-        until(lambda: service.metric("picard_queue_wait_seconds_count") == count)
-
     with send(service, steps=900):
-        until_running(1)
+        service.until_started(1)
     service.until_pending(0)
     assert service.metric("picard_rounds_total") == 0
 
@@ -91,7 +88,7 @@ def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
 
     with ThreadPoolExecutor(1) as pool:
         last = pool.submit(generate, prompt="a red bag", n=3, extra_body={"seed": 2})
-        until_running(3)
+        service.until_started(3)
         for rank in ranks:
             rank.send_signal(signal.SIGTERM)
     fast = parallelize(use(stock, "EulerDiscrete"), window=4)
@@ -117,19 +114,15 @@ def test_two_ranks_under_torchrun_by_replay(tmp_path, capfd):
         *flags,
     ]
     with launched(arguments, rank_environments(1)) as (service, [torchrun]):
-
-        def until_running(count):
-            until(lambda: service.metric("picard_queue_wait_seconds_count") == count)
-
         with send(service, steps=1000):
-            until_running(1)
+            service.until_started(1)
         service.until_pending(0)
         assert service.metric("picard_rounds_total") == 0
 
         with ThreadPoolExecutor(1) as pool:
             generate = service.api.images.with_raw_response.generate
             last = pool.submit(generate, prompt="a red bag", n=10, extra_body={"seed": 0})
-            until_running(2)
+            service.until_started(2)
             torchrun.terminate()
         torchrun.wait(timeout=60)
     arguments = {"negative_prompt": " ", "width": 32, "height": 32, "num_inference_steps": 12}
