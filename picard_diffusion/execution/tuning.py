@@ -19,6 +19,7 @@ from .batch import autocast_of
 from .costs import CostCurve
 from .guards import processor_of
 from .options import Options
+from .ranks.crew import is_shared
 from .trees import leaves_of
 from .watch import parts_of
 from .window import choose_window
@@ -61,7 +62,8 @@ class AutomaticWindow:
             window = 1
         else:
             request = _digest(self._tensors, None if callable(steps) else steps)
-            if (window := self._curve.window_for(request, lambda: self._best(steps))) == 1:
+            window = self._curve.window_for(request, lambda: self._best(steps))
+            if window == 1 and not is_shared(self._options):  # Ranks still share a step's rows.
                 _explain_once(self._curve.path.stem)
         self._start = time.perf_counter()
         return window
