@@ -15,6 +15,7 @@ from unittest import mock
 
 import torch
 from torch import Tensor
+from torch._C import _functorch as functorch
 from torch.overrides import TorchFunctionMode
 
 from picard_diffusion.execution.trees import leaves_of, map_leaves
@@ -24,6 +25,7 @@ _CLAIMS = {"device": GPU, "is_cuda": True, "is_cpu": False, "get_device": 0}
 _READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
 _READS |= {"equal", "allclose", "nonzero", "unique", "masked_select", "__contains__"}
 _READS |= {f"linalg_{name}" for name in ("cholesky", "inv", "solve", "eigh", "eigvalsh", "svd")}
+_DRAWS = {"normal", "normal_", "uniform_", "multinomial"}
 _MAY_MIX = {"data", "_has_compatible_shallow_copy_type", "expand_as", "view_as", "reshape_as"}
 _HostGenerator = torch.Generator
 
@@ -47,13 +49,19 @@ class _Generator(_HostGenerator, metaclass=_AnyGenerator):
     device = GPU
 
 
+def _storage(tensor):
+    while functorch.is_functorch_wrapped_tensor(tensor):  # As under `vmap`.
+        tensor = functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
 def _is_on_gpu(value):
-    return isinstance(value, Tensor) and hasattr(value.untyped_storage(), "is_on_gpu")
+    return isinstance(value, Tensor) and hasattr(_storage(value), "is_on_gpu")
 
 
 def _place(value):
     if isinstance(value, Tensor):
-        value.untyped_storage().is_on_gpu = True
+        _storage(value).is_on_gpu = True
     return value
 
 
@@ -87,7 +95,7 @@ class _Rules(TorchFunctionMode):
             raise RuntimeError(f"Expected a '{device.type}' device type for generator.")
         if device.type != "cuda":
             return function(*args, **kwargs)
-        if name.startswith(("rand", "normal", "uniform")) and drawn is None:
+        if (name.startswith("rand") or name in _DRAWS) and drawn is None:
             kwargs = kwargs | {"generator": torch.cuda.default_generators[0]}
         result = function(*args, **kwargs | ({"device": CPU} if "device" in kwargs else {}))
         if name not in ("copy_", "__getitem__") or _is_on_gpu(args[0]):

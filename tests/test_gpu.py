@@ -7,6 +7,7 @@ import pytest
 import simulated
 import tiny
 import torch
+import zoo
 from benchmarks.panel import PANEL
 from helpers import assert_same, draw, psnr, seeded, use
 
@@ -88,6 +89,18 @@ def test_other_settings(gpu, options):
     assert_same(outputs[1].images, outputs[0].images, ROUNDING)
 
 
+@pytest.mark.parametrize("name", ["WanImageToVideoPipeline", "QwenImagePipeline"])
+def test_other_families_by_replay(gpu, name):
+    pipe, arguments = zoo.build(name)
+    arguments = map_tensors(lambda x: x.to(gpu), arguments) | {"output_type": "latent"}
+    expected, output = (
+        one(**arguments | {"num_inference_steps": 8}, generator=torch.Generator(gpu).manual_seed(0))
+        for one in (pipe.to(gpu), parallelize(pipe, window=4))
+    )
+    assert_same(output[0], expected[0], 0.02)
+    assert output.report.evaluations > output.report.rounds
+
+
 def test_a_loop_on_the_devices_global_stream(gpu):
     network = torch.nn.Linear(8, 8).to(gpu).requires_grad_(False)
 
@@ -114,6 +127,17 @@ def test_langevin_moments(gpu, stream):
     assert result.sample.device == start.device
     assert result.sample.mean().item() == pytest.approx(3, abs=0.07)
     assert result.sample.var().item() == pytest.approx(1 / 0.95, abs=0.1)
+
+
+def test_a_posterior(gpu):
+    mean, scale = torch.tensor([[3.0, -1.0], [0.1, 10.0]], device=gpu)
+    fit = langevin.posterior(
+        lambda x: -((x - mean) / scale).square().sum() / 2,
+        torch.zeros(4, 2, device=gpu),
+        generator=torch.Generator(gpu).manual_seed(0),
+    )
+    assert fit.draws.device == mean.device
+    assert ((fit.draws.mean((0, 1)) - mean).abs() < 0.1 * scale).all()
 
 
 def test_shares_leave_the_device_in_one_read_and_land_on_the_receivers():
