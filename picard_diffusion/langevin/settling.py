@@ -70,6 +70,6 @@ def _is_free(states: Tensor, walk: Tensor) -> Tensor:
     direction = states[states.norm(dim=1).argmax()]
     for _ in range(16):
         direction = torch.nn.functional.normalize(states @ direction @ states, dim=0, eps=1e-300)
-    noise = walk @ direction
-    is_free = (states @ direction - noise).square().sum() < _FREE * noise.square().sum()
+    moves, noise = states @ direction, walk @ direction
+    is_free = ((moves - noise).var() < _FREE * noise.var()) | (moves.var() > noise.var())
     return is_free & (direction.abs() > direction.abs().max() / 3)

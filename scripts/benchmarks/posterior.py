@@ -1,31 +1,127 @@
-"""Bayesian logistic regression on scikit-learn's breast-cancer data: one chain, 20,000 steps."""
+"""Langevin sampling beside Pyro's NUTS and plain loops, on one chain."""
 
+import contextlib
+import functools
+import math
 import statistics
 import time
+import warnings
 
+import arviz
 import torch
-from sklearn.datasets import load_breast_cancer
+from pyro.infer import MCMC, NUTS
 
 from picard_diffusion import langevin
 
+from . import regressions
 from .common import print_table
+
+MODELS = {
+    "linear, diabetes": regressions.diabetes,
+    "Poisson, chin-ups": regressions.chin_ups,
+    "logistic, wine": regressions.wine,
+    "logistic, breast cancer": regressions.cancer,
+    "linear, collinear": functools.partial(regressions.collinear, 200, 600),
+    "hierarchy, non-centred": regressions.groups,
+}
+DRAWS, NUTS_WARM_UP, NUTS_SECONDS = 1000, 500, 20
 
 
 def main(args) -> None:
-    features, labels = map(torch.tensor, load_breast_cancer(return_X_y=True))
-    features = ((features - features.mean(0)) / features.std(0)).float()
+    names = list(MODELS)[1:3] if args.quick else list(MODELS)
+    langevin.posterior(lambda x: -x @ x, torch.zeros(1, 2))  # Torch imports much on first use.
+    header = ["posterior", "d", "ours", "plain loop", "NUTS", "NUTS, helped"]
+    header += ["over the loop", "over the better NUTS", "steps a round", "error of mean, deviation"]
+    print("Effective samples a second, of the worst coordinate, warm-up included\n")
+    print_table(header, [contest(name, 1 if args.quick else 3) for name in names])
+    fixed_step(args.quick)
+
+
+def contest(name: str, seeds: int) -> list:
+    model = MODELS[name]()
+    log_density, x0 = model.log_density(), torch.zeros(1, model.d, dtype=torch.float64)
+    ours, loop, fits = [], [], []
+    for seed in range(100, 100 + seeds):
+        generator = torch.Generator().manual_seed(seed)
+        fit, seconds = timed(langevin.posterior, log_density, x0, DRAWS, generator=generator)
+        ours.append(speed(fit.draws[0], seconds))
+        loop.append(speed(*timed(tuned_loop, log_density, fit, generator)))
+        fits.append(fit)
+    ours, loop = statistics.median(ours), statistics.median(loop)
+
+    mean, root = whitening(fits[0])
+    unaided = speed(*timed(nuts, log_density, x0[0], full_mass=True))
+    white, seconds = timed(nuts, lambda y: log_density(mean + root @ y), x0[0], full_mass=False)
+    helped = speed(mean + white @ root.T, seconds)
+    errors = torch.tensor([regressions.errors(fit.draws, model.moments) for fit in fits]).amax(0)
+    return [
+        name,
+        model.d,
+        *(f"{rate:.0f}" if rate else "unfinished" for rate in (ours, loop, unaided, helped)),
+        f"{ours / loop:.1f}x",
+        f"{ours / max(unaided, helped):.1f}x" if unaided or helped else "",
+        f"{statistics.median(fit.report.steps / fit.report.rounds for fit in fits):.0f}",
+        f"{errors[0]:.2f}, {errors[1]:.0%}",
+    ]
+
+
+def speed(draws, seconds: float) -> float:
+    """By ArviZ's bulk ESS for every contender; 0 without draws."""
+    if len(draws) < 8:
+        return 0.0
+    return min(arviz.ess(column[None]) for column in draws.T.numpy()) / seconds
+
+
+def whitening(fit):
+    draws = fit.draws.flatten(0, 1)
+    return draws.mean(0), torch.linalg.cholesky(draws.T.cov())
+
+
+def tuned_loop(log_density, fit, generator):
+    """The same chain for as many steps, one at a time, with its tuning given for free."""
+    x, root = whitening(fit)
+    pull = fit.step_size * root @ root.T
+    noise = torch.randn(fit.report.steps + 1, len(x), generator=generator, dtype=x.dtype)
+    states = []
+    for push in (noise[1:] + noise[:-1]) @ root.T * math.sqrt(fit.step_size / 2):
+        (score,) = torch.autograd.grad(log_density(x.requires_grad_()), x)
+        states.append(x := torch.addmv(x.detach() + push, pull, score))
+    return torch.stack(states[-DRAWS * fit.thin :: fit.thin]).detach()
+
+
+def nuts(log_density, start, full_mass: bool):
+    """The draws that it has made when it ends, or when its time is up."""
+    torch.manual_seed(0)
+    draws, deadline = [start], time.perf_counter() + NUTS_SECONDS
+
+    def keep(kernel, sample, stage, index):
+        if stage == "Sample":
+            draws.append(sample["x"].detach())
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+
+    kernel = NUTS(potential_fn=lambda sample: -log_density(sample["x"]), full_mass=full_mass)
+    options = {"initial_params": {"x": start.clone()}, "hook_fn": keep, "disable_progbar": True}
+    with contextlib.suppress(TimeoutError):
+        MCMC(kernel, DRAWS, NUTS_WARM_UP, **options).run()
+    return torch.stack(draws)[1:]
+
+
+def fixed_step(quick: bool) -> None:
+    """`sample` on the breast-cancer regression, with a gradient written by hand."""
+    model = regressions.cancer()
+    features, labels = model.features[:, 1:].float().contiguous(), model.outcomes.float()
     beta = 1 + torch.linalg.matrix_norm(features, 2).item() ** 2 / 4  # With a N(0, I) prior.
-    step_size, steps, labels = 0.1 / beta, 2000 if args.quick else 20_000, labels.float()
+    step_size, steps = 0.1 / beta, 2000 if quick else 20_000
     x0 = torch.zeros(1, features.shape[1])
 
     def grad_f(w):
         return (torch.sigmoid(w @ features.T) - labels) @ features + w
 
-    def sample(grad, seed, start=x0, **options):
-        options = {"step_size": step_size, "steps": steps} | options
-        return langevin.sample(
-            grad, start, generator=torch.Generator().manual_seed(seed), **options
-        )
+    def sample(grad, seed, **options):
+        options |= {"step_size": step_size, "generator": torch.Generator().manual_seed(seed)}
+        with warnings.catch_warnings(action="ignore"):  # Only the path matters here.
+            return langevin.sample(grad, x0, steps=steps, **options)
 
     def plain_loop(noises):
         x = x0
@@ -33,12 +129,9 @@ def main(args) -> None:
             x = x - step_size * grad_f(x) + noise
         return x
 
-    many = sample(
-        grad_f, 0, x0.repeat(200, 1), step_size=10 * step_size, steps=steps // 2, window=1
-    )
-    deviations = many.sample.std(0)
+    deviations = regressions.Generalised(features.double(), labels.double(), 1.0).moments[1]
     rounds, errors, ratios = [], [], ([], [])
-    for seed in range(1 if args.quick else 15):
+    for seed in range(1 if quick else 15):
         walk = sample(torch.zeros_like, seed, thin=1).path[0].double()
         noises = walk.diff(dim=0, prepend=x0).float().unbind()
         fresh = ((2 * step_size) ** 0.5 * torch.randn_like(x0) for _ in range(steps))
@@ -57,6 +150,6 @@ def main(args) -> None:
     )
 
 
-def timed(function, *arguments):
+def timed(function, *arguments, **options):
     start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
+    return function(*arguments, **options), time.perf_counter() - start
