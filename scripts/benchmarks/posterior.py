@@ -24,7 +24,7 @@ MODELS = {
     "linear, collinear": functools.partial(regressions.collinear, 200, 600),
     "hierarchy, non-centred": regressions.groups,
 }
-DRAWS, NUTS_WARM_UP, NUTS_SECONDS = 1000, 500, 20
+DRAWS, NUTS_WARM_UP, NUTS_SECONDS, LOOP_STEPS = 1000, 500, 20, 2000
 
 
 def main(args) -> None:
@@ -45,7 +45,7 @@ def contest(name: str, seeds: int) -> list:
         generator = torch.Generator().manual_seed(seed)
         fit, seconds = timed(langevin.posterior, log_density, x0, DRAWS, generator=generator)
         ours.append(speed(fit.draws[0], seconds))
-        loop.append(speed(*timed(tuned_loop, log_density, fit, generator)))
+        loop.append(speed(fit.draws[0], fit.report.steps * seconds_a_step(log_density, fit)))
         fits.append(fit)
     ours, loop = statistics.median(ours), statistics.median(loop)
 
@@ -77,16 +77,17 @@ def whitening(fit):
     return draws.mean(0), torch.linalg.cholesky(draws.T.cov())
 
 
-def tuned_loop(log_density, fit, generator):
-    """The same chain for as many steps, one at a time, with its tuning given for free."""
+def seconds_a_step(log_density, fit) -> float:
+    """Of the same chain in a plain loop, with its tuning and its noise given for free."""
     x, root = whitening(fit)
     pull = fit.step_size * root @ root.T
-    noise = torch.randn(fit.report.steps + 1, len(x), generator=generator, dtype=x.dtype)
-    states = []
-    for push in (noise[1:] + noise[:-1]) @ root.T * math.sqrt(fit.step_size / 2):
+    noise = torch.randn(LOOP_STEPS + 1, len(x), dtype=x.dtype)
+    pushes = ((noise[1:] + noise[:-1]) @ root.T * math.sqrt(fit.step_size / 2)).unbind()
+    start = time.perf_counter()
+    for push in pushes:
         (score,) = torch.autograd.grad(log_density(x.requires_grad_()), x)
-        states.append(x := torch.addmv(x.detach() + push, pull, score))
-    return torch.stack(states[-DRAWS * fit.thin :: fit.thin]).detach()
+        x = torch.addmv(x.detach() + push, pull, score)
+    return (time.perf_counter() - start) / LOOP_STEPS
 
 
 def nuts(log_density, start, full_mass: bool):
