@@ -1,5 +1,7 @@
 """A linear model of the drift, which turns a Picard sweep into a quasi-Newton one."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ class Curvature:
 
     def __init__(self, start: Tensor, window: int, rate: float | None = None) -> None:
         """`rate` is a first guess of A, as a multiple of the identity."""
-        self._levels = window.bit_length()
+        self._window = window
         self._is_dense = start.shape[-1] <= _DENSE
         self._squares = self._products = start.new_zeros(())
         self._rounds = 0
@@ -52,10 +54,18 @@ class Curvature:
         pushes, offsets = drifts + noise, points - start
         if self._axes is not None:
             pushes, offsets = pushes @ self._axes, offsets @ self._axes
-        sums = pushes.addcmul_(offsets, self._rates)
-        for level in range((len(sums) - 1).bit_length()):  # u' = (1 - rate) u + push, by doubling.
-            sums[1 << level :].add_(self._decays[level] * sums[: -(1 << level)])
+        sums = self._scan(pushes.addcmul_(offsets, self._rates))
         return (sums if self._axes is None else sums @ self._axes.T).add_(start)
+
+    def _scan(self, pushes: Tensor) -> Tensor:
+        """`u' = (1 - rate) u + push` from 0, in place: as one weighted sum, or else by doubling."""
+        steps = len(pushes)
+        if steps <= self._span:
+            powers = self._powers[:steps]
+            return pushes.div_(powers).cumsum_(0).mul_(powers)
+        for level in range((steps - 1).bit_length()):
+            pushes[1 << level :].add_(self._decays[level] * pushes[: -(1 << level)])
+        return pushes
 
     def _fit(self, secants_a_round: int) -> None:
         squares, products = self._squares, self._products
@@ -74,5 +84,12 @@ class Curvature:
 
     def _set(self, rates: Tensor) -> None:
         self._rates = rates.nan_to_num(0, 0, 0).clamp(0, 1)
-        decays = ((1 - self._rates) ** (1 << level) for level in range(self._levels))
-        self._decays = [decay.where(decay > 1e-12, 0) for decay in decays]  # Denormals are slow.
+        decay = 1 - self._rates
+        fastest = -math.log(max(decay.min().item(), 1e-30))
+        room = math.log(torch.finfo(decay.dtype).max) / 2  # For the inverse of a power.
+        self._span = int(min(self._window, 1 + room / (fastest + 1e-9)))
+        exponents = torch.arange(self._span, dtype=decay.dtype, device=decay.device)
+        self._powers = decay.clamp(min=1e-30) ** exponents[:, None, None]
+        levels = self._window.bit_length() if self._span < self._window else 0
+        decays = (decay ** (1 << level) for level in range(levels))
+        self._decays = [power.where(power > 1e-12, 0) for power in decays]  # Denormals are slow.

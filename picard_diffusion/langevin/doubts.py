@@ -13,7 +13,7 @@ from .runs import Runner, Setting
 _RHAT, _RHAT_CEILING, _FALSE_ALARM = 1.01, 1.05, 1e-3
 _LEAST_ESS = 400  # A mean is then within 0.1 standard deviations, 19 times in 20.
 _EXAMINED = 512
-_REACH = 0.1  # Of a difference of the log-density, in standard deviations.
+_REACH = 0.3  # Of a difference of the log-density, in standard deviations.
 _REPARAMETERISE = (
     "Reparameterise the model (write a hierarchy in non-centred form, give each scale a proper "
     "prior), or use a sampler with a Metropolis test, such as NUTS."

@@ -22,6 +22,7 @@ from .sampling import check_start
 from .warmup import SLOWEST, warm_up
 
 _LEAST_DRAWS = 8  # Each half of a chain needs an autocorrelation.
+_MANY_DRAWS = 2000  # Fewer, over all chains, are spaced further, so that each counts in full.
 _WIDEST = 256
 _MOST_THIN, _HOPELESS_THIN = 128, 16
 _QUIET_SECONDS = 2.0  # A shorter run draws no bar.
@@ -150,7 +151,8 @@ def _draw(runner: Runner, setting: Setting, memory: float, draws: int) -> tuple[
     """
     if not memory <= SLOWEST:  # No affordable run would mix, so the warning should come soon.
         return setting.place(runner.run(setting, draws, _HOPELESS_THIN)), _HOPELESS_THIN
-    thin = min(_MOST_THIN, math.ceil(memory))
+    is_few = draws * len(setting.points) < _MANY_DRAWS
+    thin = min(_MOST_THIN, math.ceil(memory * (1.75 if is_few else 1)))
     kept = setting.place(runner.run(setting, draws, thin))
     sizes = ess(split(kept - kept.mean(0)))
     if 2 * thin <= _MOST_THIN and sizes.min() < kept[..., 0].numel() / 2:
