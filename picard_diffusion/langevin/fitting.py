@@ -76,7 +76,7 @@ def posterior(
     x0: Tensor,
     draws: int = 1000,
     *,
-    bias: float = 0.03,
+    bias: float = 0.04,
     window: int | None = None,
     generator: torch.Generator | None = None,
     progress: bool = True,

@@ -14,7 +14,7 @@ from .metric import Metric
 
 _LONGEST_DRIFT = 5.0  # In steps' noise. A chain that meets a cliff bounces off it, and lives.
 # A step's distance from its gradient's point, in steps' noise: its RMS over d, and its norm.
-_TOLERANCE, _TOLERANCE_NORM = 0.1, 0.6
+_TOLERANCE, _TOLERANCE_NORM = 0.1, 0.5
 _NARROWEST = 16
 
 
@@ -91,10 +91,7 @@ class Runner:
     def run(
         self, setting: Setting, draws: int, thin: int, seed: int | None = None, merged: int = 1
     ) -> Tensor:
-        """Offsets for `setting.place`, (draws, chains, d).
-
-        `merged` multiplies the step and the tolerance, which are the two sources of bias.
-        """
+        """Offsets for `setting.place`, (draws, chains, d). A step spans `merged` of its steps."""
         points, steps = setting.points, draws * thin
         generator = torch.Generator(self._device(points))
         generator.manual_seed(self.seed() if seed is None else seed)
@@ -102,7 +99,7 @@ class Runner:
         chain = AveragedChain(self.density, setting.metric, points, step_size, generator, merged)
         path = _ShownPath(points, steps, thin, self.bar)
         self.bar.total = self.bar.n + steps
-        tolerance = merged * min(_TOLERANCE, _TOLERANCE_NORM / math.sqrt(points.shape[1]))
+        tolerance = min(_TOLERANCE, _TOLERANCE_NORM / math.sqrt(points.shape[1]))
         adaptive(chain, path, steps, self.window, tolerance, _NARROWEST)
         self.steps += steps
         return path.draws
