@@ -24,7 +24,7 @@ MODELS = {
     "linear, collinear": functools.partial(regressions.collinear, 200, 600),
     "hierarchy, non-centred": regressions.groups,
 }
-DRAWS, NUTS_WARM_UP, NUTS_SECONDS, LOOP_STEPS = 1000, 500, 20, 2000
+DRAWS, LOOP_STEPS, NUTS_SECONDS = 1000, 2000, 20
 
 
 def main(args) -> None:
@@ -50,8 +50,10 @@ def contest(name: str, seeds: int) -> list:
     ours, loop = statistics.median(ours), statistics.median(loop)
 
     mean, root = whitening(fits[0])
-    unaided = speed(*timed(nuts, log_density, x0[0], full_mass=True))
-    white, seconds = timed(nuts, lambda y: log_density(mean + root @ y), x0[0], full_mass=False)
+    unaided = speed(*timed(nuts, log_density, x0[0], 500, full_mass=True))
+    white, seconds = timed(
+        nuts, lambda y: log_density(mean + root @ y), x0[0], 150, adapt_mass_matrix=False
+    )
     helped = speed(mean + white @ root.T, seconds)
     errors = torch.tensor([regressions.errors(fit.draws, model.moments) for fit in fits]).amax(0)
     return [
@@ -90,7 +92,7 @@ def seconds_a_step(log_density, fit) -> float:
     return (time.perf_counter() - start) / LOOP_STEPS
 
 
-def nuts(log_density, start, full_mass: bool):
+def nuts(log_density, start, warm_up: int, **settings):
     """The draws that it has made when it ends, or when its time is up."""
     torch.manual_seed(0)
     draws, deadline = [start], time.perf_counter() + NUTS_SECONDS
@@ -101,10 +103,10 @@ def nuts(log_density, start, full_mass: bool):
         if time.perf_counter() > deadline:
             raise TimeoutError
 
-    kernel = NUTS(potential_fn=lambda sample: -log_density(sample["x"]), full_mass=full_mass)
+    kernel = NUTS(potential_fn=lambda sample: -log_density(sample["x"]), **settings)
     options = {"initial_params": {"x": start.clone()}, "hook_fn": keep, "disable_progbar": True}
     with contextlib.suppress(TimeoutError):
-        MCMC(kernel, DRAWS, NUTS_WARM_UP, **options).run()
+        MCMC(kernel, DRAWS, warm_up, **options).run()
     return torch.stack(draws)[1:]
 
 
