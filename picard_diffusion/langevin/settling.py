@@ -34,12 +34,13 @@ class WatchedPath(Path):
         if half < _LEAST_MARKS:
             return None
         states, walk = (path.draws[half:].cpu().double() for path in (self._states, self._walk))
-        if (is_loose := _is_drifting(states) | _is_free(states, walk)).any():
-            fault = f"they still drift, wander freely or lie apart in {coordinates(is_loose)}"
-            remedy = "Run more steps, or pass a preconditioner"
-        elif chain.recent_drift > _BOUNCE * chain.noise_scale:
+        is_drifting = _is_drifting(states)
+        if chain.recent_drift > _BOUNCE * chain.noise_scale and not is_drifting.any():
             fault = "each step overshoots by several times its noise"
             remedy = "Use a smaller step_size"
+        elif (is_loose := is_drifting | _is_apart(states) | _is_free(states, walk)).any():
+            fault = f"they still drift, wander freely or lie apart in {coordinates(is_loose)}"
+            remedy = "Run more steps, or pass a preconditioner"
         else:
             return None
         return (
@@ -58,10 +59,12 @@ def _watched(states: Tensor) -> Tensor:
 
 
 def _is_drifting(states: Tensor) -> Tensor:
-    within, means = states.var(0).mean(0), states.mean(0)
     of_a_walk = states.diff(dim=0).square().mean((0, 1)) * len(states) / 6
-    between = means.var(0, correction=0)
-    return ~(within < _TREND * of_a_walk) | (between > _APART * within)
+    return ~(states.var(0).mean(0) < _TREND * of_a_walk)
+
+
+def _is_apart(states: Tensor) -> Tensor:
+    return states.mean(0).var(0, correction=0) > _APART * states.var(0).mean(0)
 
 
 def _is_free(states: Tensor, walk: Tensor) -> Tensor:
