@@ -117,6 +117,7 @@ def test_every_form_of_log_density_runs_in_parallel(log_density):
     assert fit.report.rounds < fit.report.steps / 20
 
 
+@pytest.mark.slow
 def test_a_density_that_vmap_cannot_trace_runs_point_by_point(caplog):
     with pytest.warns(RuntimeWarning, match="effective sample size"):
         fit = fit_of(branching, chains=4, draws=50, bias=0.1)
