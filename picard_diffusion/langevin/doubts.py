@@ -21,12 +21,15 @@ _REPARAMETERISE = (
 
 
 def not_finite(start: Start) -> FloatingPointError:
-    no_mode = " It also has no mode that could be found: check its sign and its priors."
     return FloatingPointError(
         "log_density or its gradient is not finite at a point that a chain reached. It must be "
         "finite everywhere: map bounded parameters to the real line (a scale by its logarithm), "
-        f"and try float64 if it overflows.{'' if start.has_mode else no_mode}"
+        f"and try float64 if it overflows.{_no_mode(start)}"
     )
+
+
+def _no_mode(start: Start) -> str:
+    return "" if start.has_mode else " No mode was found either: check the sign and the priors."
 
 
 def about_shape(runner: Runner, start: Start, setting: Setting, draws: Tensor) -> Iterator[str]:
@@ -60,7 +63,7 @@ def about_shape(runner: Runner, start: Start, setting: Setting, draws: Tensor) -
         yield (
             f"log_density is far from log-concave: its variance over the draws is {spread**2:.3g}, "
             f"where a log-concave one has at most {d}. The chains may miss a funnel's neck or a "
-            f"heavy tail. {_REPARAMETERISE}"
+            f"heavy tail. {_REPARAMETERISE}{_no_mode(start)}"
         )
 
 

@@ -72,7 +72,8 @@ def _scales(density: Density, point: Tensor) -> Tensor:
     if d <= DENSE:
         probes = torch.eye(d, dtype=point.dtype, device=point.device)
     else:
-        signs = torch.randint(2, (_PROBES, d), generator=torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        signs = torch.randint(2, (_PROBES, d), generator=generator, device="cpu")
         probes = (2 * signs - 1).to(point)
     limit, last = torch.full_like(point, math.log(_STRETCH)), torch.zeros_like(point)
     for _ in range(16):

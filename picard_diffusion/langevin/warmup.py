@@ -18,6 +18,7 @@ _STAGE_TIME, _TRIAL_TIME = 400, 1200  # Of all chains together. A standard norma
 _LEAST_TIME = 30  # Of each chain.
 _MOST_STEPS = 3000  # Of one chain in one stretch.
 _TYPICAL_RATE, _EXTREME_RATE = 0.45, 1.0  # Step times curvature. Above 2, a step overshoots.
+_SETTLED, _GROWING = 1.4, 3.0  # The factor by which a stage changes some scale.
 _PROBED = 128
 
 
@@ -39,10 +40,12 @@ def warm_up(runner: Runner, start: Start, bias: float) -> Tuning:
     setting = Setting(start.points, start.metric, 1.0)
     setting = replace(setting, step_size=_stable_step(runner, setting, start.points) / 2)
     for _ in range(_STAGES):
-        setting, is_settled = _stage(runner, setting)
-        if is_settled:
+        setting, change = _stage(runner, setting)
+        if change < _SETTLED:
             break
     tuning = _trial(runner, setting)
+    if change > _GROWING:  # As along a direction that nothing holds.
+        return replace(tuning, memory=math.inf)
     for _ in range(_HALVINGS):
         if tuning.bias.max() <= bias or tuning.memory > SLOWEST / 2:
             break
@@ -50,8 +53,8 @@ def warm_up(runner: Runner, start: Start, bias: float) -> Tuning:
     return tuning
 
 
-def _stage(runner: Runner, setting: Setting) -> tuple[Setting, bool]:
-    """Run a while, and fit the metric and the step to where the chains went."""
+def _stage(runner: Runner, setting: Setting) -> tuple[Setting, float]:
+    """Run a while, and fit the metric and the step anew. Also gives the metric's change."""
     d = setting.points.shape[1]
     time = max(_STAGE_TIME, 6 * d if d <= DENSE else 0)
     for retries in reversed(range(_RETRIES + 1)):
@@ -65,15 +68,27 @@ def _stage(runner: Runner, setting: Setting) -> tuple[Setting, bool]:
     offsets = offsets[len(offsets) // 5 :]
     draws = setting.place(offsets)
     gradients = runner.density.gradient(draws).nan_to_num(0, 0, 0)
-    if (is_flat := (gradients == 0).flatten(0, 1).all(0)).any():
+    _check(draws.flatten(0, 1), gradients.flatten(0, 1))
+    metric, change = refitted(setting.metric, offsets, setting.metric.pull_back(gradients))
+    setting = replace(setting, points=draws[-1], metric=metric)
+    setting = replace(setting, step_size=_stable_step(runner, setting, draws))
+    return setting, change
+
+
+def _check(draws: Tensor, gradients: Tensor) -> None:
+    """Raise where a longer warm-up cannot help."""
+    if (is_flat := (gradients == 0).all(0)).any():
         raise ValueError(
             f"log_density has no gradient in {coordinates(is_flat)}. Give every parameter a "
             "proper prior, check the width of x0, and avoid .detach() and .item()."
         )
-    metric, change = refitted(setting.metric, offsets, setting.metric.pull_back(gradients))
-    setting = replace(setting, points=draws[-1], metric=metric)
-    setting = replace(setting, step_size=_stable_step(runner, setting, draws))
-    return setting, change < 1.4
+    grain = torch.finfo(draws.dtype).eps * (draws * gradients).abs().mean(0)
+    if (is_coarse := grain > 1).any():  # What one rounding of a coordinate does to the density.
+        raise ValueError(
+            f"{draws.dtype} is too coarse for the density where the chains went, in "
+            f"{coordinates(is_coarse)}. Check its sign and that every parameter has a proper "
+            "prior; then centre the data, or use float64."
+        )
 
 
 def _trial(runner: Runner, setting: Setting) -> Tuning:

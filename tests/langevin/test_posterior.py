@@ -191,8 +191,9 @@ def test_a_start_in_a_mode_of_no_weight_is_moved():
         slow(lambda x: -x.square().log1p().sum(), 2, "far from log-concave"),
         (lambda x: -((x[0] + x[1]) ** 2) - x[2] ** 2, 3, "R-hat.* coordinates 0, 1,.*improper"),
         (lambda x: -x.square().sum() + 3 * x.detach().sum(), 2, "does not match its values"),
+        (lambda x: (x - 1).square().sum(), 2, "check the sign"),
     ],
-    ids=["funnel", "small funnel", "centred", "Cauchy", "improper", "hidden term"],
+    ids=["funnel", "small funnel", "centred", "Cauchy", "improper", "hidden term", "sign"],
 )
 def test_a_target_that_it_cannot_sample_gets_a_warning(log_density, d, message):
     with pytest.warns(RuntimeWarning) as caught:
@@ -215,6 +216,7 @@ def test_a_bias_that_is_out_of_reach_gets_a_warning():
         (lambda x: -x.abs().sqrt().sum(), ValueError, "not finite at x0.*coordinates 0, 1, 2"),
         (lambda x: gaussian(x).detach(), ValueError, "has no gradient"),
         (lambda x: -x[:2].square().sum(), ValueError, "no gradient in coordinate 2"),
+        (lambda x: -((x - 1e5 - 1e-3) * 500).square().sum(), ValueError, "too coarse.*float64"),
         (lambda x: gaussian(x + torch.randn(3)), ValueError, "two values at one point"),
         (lambda x: x @ torch.ones(3, dtype=F64), RuntimeError, "width, dtype and device"),
         (lambda x: (-x * x).where(x > -1, -math.inf).sum(), FloatingPointError, "real line"),
