@@ -9,6 +9,8 @@ a table of recipes.
 
 from . import (
     audio,
+    cascade,
+    deprecated,
     flux,
     hunyuan,
     images,
@@ -26,6 +28,8 @@ from .schedulers import HOSTS
 
 FAMILIES = (
     audio,
+    cascade,
+    deprecated,
     flux,
     hunyuan,
     images,

@@ -59,7 +59,8 @@ V3 = V22.using(
         time_embedding_dim=8,
         groups=2,
         attention_head_dim=4,
-        block_out_channels=(16, 32),
+        block_out_channels=(32, 64),
+        layers_per_block=2,
         cross_attention_dim=WIDTH,
         encoder_hid_dim=WIDTH,
     ),
@@ -102,7 +103,8 @@ RECIPES = {
     **each(V22.changing("unet", in_channels=9), "KandinskyV22Inpaint KandinskyV22InpaintCombined"),
     **each(HINTED, "KandinskyV22Controlnet KandinskyV22ControlnetImg2Img"),
     **each(V3, "Kandinsky3 Kandinsky3Img2Img"),
-    **each(V5, "Kandinsky5T2V Kandinsky5I2V"),
+    "Kandinsky5T2VPipeline": V5,
+    "Kandinsky5I2VPipeline": V5.called(num_frames=33),  # It rescales by the later frames.
     "Kandinsky5T2IPipeline": V5_IMAGE.using(transformer=TRANSFORMER),
     "Kandinsky5I2IPipeline": V5_IMAGE,
     "Kandinsky6TI2VAPipeline": V5.changing("transformer", "Kandinsky6Transformer3DModel").called(

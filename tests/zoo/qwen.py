@@ -84,7 +84,7 @@ KREA = QWEN.using(
     ),
 ).called(guidance_scale=3.0)
 JOY = QWEN3_BASED.using(
-    vae=WAN_VAE,
+    vae=vae(6)("AutoencoderKLWan", base_dim=2, num_res_blocks=0, scale_factor_spatial=64),
     scheduler=FLOW,
     text_token_max_length=32,
     transformer=Part("JoyImageEditTransformer3DModel", rope_dim_list=[4, 2, 2]),
@@ -99,6 +99,7 @@ RECIPES = {
     ).called(control_mask=half_mask()),
     "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4)
     .changing("transformer", use_layer3d_rope=True, use_additional_t_cond=True)
+    .changing("vae", dim_mult=[1] * 5, temperal_downsample=[False] * 4)
     .called(image=photo().convert("RGBA"), layers=2),
     "QwenImage21Pipeline": QWEN_21,
     "QwenImage21Pipeline:no-cache": QWEN_21.called(use_kv_cache=False),

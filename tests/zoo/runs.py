@@ -19,6 +19,7 @@ from picard_diffusion.pipelines.parts import networks_in
 from .recipe import accepted
 
 STEPS, WINDOW, MOST_ROUNDS = 24, 4, 9
+FEW_STEPS = 6
 ROUNDING = 2e-4  # What another batch size can bring.
 NEAR = 10 ** (-45 / 20)
 
@@ -26,12 +27,14 @@ NEAR = 10 ** (-45 / 20)
 @dataclass(frozen=True)
 class Run:
     """Attributes:
-    values: The tensors, arrays and pictures of the output, and what was decoded.
+    values: The tensors, arrays and pictures of the output, and the latents.
+    latents: What the decoder was given.
     streams: The states in which the generator and the global stream were left.
     work: The calls of each encoder's and decoder's layers.
     """
 
     values: list[torch.Tensor]
+    latents: list[torch.Tensor]
     streams: list[torch.Tensor]
     work: Counter
     warnings: list[str]
@@ -72,6 +75,7 @@ def run(pipe, arguments, steps=STEPS, **settings):
         output = pipe(**given | copied(arguments) | settings)
     return Run(
         [_as_tensor(x) for x in leaves_of([output, decoded]) if isinstance(x, _VALUES)],
+        [*map(_as_tensor, decoded)],
         [generator.get_state(), torch.get_rng_state()],
         work,
         [str(one.message) for one in caught if _is_ours(one)],

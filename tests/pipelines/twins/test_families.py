@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import zoo
-from zoo.runs import NEAR, STEPS, WINDOW, Run, altered, run
+from zoo.runs import FEW_STEPS, NEAR, STEPS, WINDOW, Run, altered, run
 
 from picard_diffusion import parallelize
 
@@ -18,7 +18,6 @@ OVER_NINE_ROUNDS = {
     "ZImagePipeline",
     "SanaPipeline",
 }
-FEW_STEPS = 6
 
 
 def cases(expecting_misses=False):
