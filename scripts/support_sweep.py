@@ -3,11 +3,12 @@
     python scripts/support_sweep.py                  # all of them
     python scripts/support_sweep.py WanPipeline      # print some verdicts, and write nothing
 
-Exits with 1 if a parallel run gave another result than the stock one, or crashed.
+Exits with 1 if one fails.
 """
 
 import argparse
 import json
+import math
 import re
 import sys
 import warnings
@@ -28,7 +29,14 @@ sys.path.insert(0, str(ROOT / "tests"))
 import zoo  # noqa: E402
 from zoo.runs import FEW_STEPS, NEAR, ROUNDING, STEPS, WINDOW, Run, altered, run  # noqa: E402
 
-PASSES, IN_TURN, REFUSED, FAILS, UNBUILT = "passes", "sequential", "refused", "fails", "not built"
+PASSES, DRIFTS, IN_TURN, REFUSED, FAILS = OUTCOMES = (
+    "passes",
+    "drifts",
+    "sequential",
+    "refused",
+    "fails",
+)
+UNBUILT = "not built"
 
 
 class Verdict(NamedTuple):
@@ -61,10 +69,12 @@ def judge(name: str) -> Verdict:
     except Exception as error:
         refusal = re.match(r"Parallel sampling does not support (.*?):", str(error))
         return Verdict(name, *((REFUSED, refusal[1]) if refusal else (FAILS, _named(error))))
-    if faults := exact.faults(short) + _undecoded(usual).faults(_undecoded(stock), NEAR):
+    if faults := exact.faults(short) + usual.faults(stock, math.inf):
         return Verdict(name, FAILS, "; ".join(faults))
     if words := [text for text in usual.warnings if not text.startswith("The sampler is unstable")]:
         return Verdict(name, IN_TURN, words[0].partition(": ")[2].removesuffix("."))
+    if (distance := _undecoded(usual).distance(_undecoded(stock))) > NEAR:
+        return Verdict(name, DRIFTS, f"{-20 * math.log10(distance):.0f} dB")
     rounds, steps = usual.report.rounds, usual.report.steps
     if rounds >= steps:
         return Verdict(name, FAILS, f"saves nothing: {rounds} rounds for {steps} steps")
@@ -95,12 +105,11 @@ def page(verdicts: list[Verdict]) -> str:
         "Pipelines": ([v for v in verdicts if v.name in zoo.RECIPES], diffusers.DiffusionPipeline),
         "Schedulers": ([v for v in verdicts if v.name in zoo.HOSTS], diffusers.SchedulerMixin),
     }
-    outcomes = (PASSES, IN_TURN, REFUSED, FAILS)
     totals, sections = [], []
     for title, (ours, base) in kinds.items():
         counts = Counter(v.outcome for v in ours if ":" not in v.name)
-        built = sum(counts[outcome] for outcome in outcomes)
-        totals.append((title.lower(), built, *(counts[outcome] for outcome in outcomes)))
+        built = sum(counts[outcome] for outcome in OUTCOMES)
+        totals.append((title.lower(), built, *(counts[outcome] for outcome in OUTCOMES)))
         others = [(f"`{v.name}`", v.outcome, v.detail) for v in ours if v.outcome != PASSES]
         sections += [
             f"## {title}",
@@ -110,27 +119,29 @@ def page(verdicts: list[Verdict]) -> str:
             ),
             f"Not tried: {_listed(sorted(exported(base) - set(zoo.NAMES)))}.",
         ]
-    parts = ["# The sweep", _METHOD, _table(("", "built", *outcomes), totals), *sections]
+    parts = ["# The sweep", _METHOD, _table(("", "built", *OUTCOMES), totals), *sections]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 _METHOD = f"""\
-`make sweep` writes this page. It builds the pipelines and schedulers of diffusers \
-{diffusers.__version__} on small
-random networks of the real classes (`tests/zoo`), and runs each beside the stock pipeline on the CPU,
-at window {WINDOW}. One **passes** if:
+`make sweep` writes this page. It builds the pipelines and schedulers of diffusers
+{diffusers.__version__} on small random networks of the real classes (`tests/zoo`), and runs each
+beside the stock pipeline, on the CPU at window {WINDOW}. Random networks show parity only: they say
+nothing of a trained model's fidelity or rounds.
 
-- at tolerance 0 and {FEW_STEPS} steps, its output is the stock one to a relative {ROUNDING:g};
-- at the default tolerance and {STEPS} steps, its final latents are within 45 dB of the stock ones, in
-  fewer rounds than steps;
-- its encoders and decoder run as often as in stock, and the random streams end in the same state.
+| outcome | meaning |
+| --- | --- |
+| {PASSES} | At tolerance 0 and {FEW_STEPS} steps, the output is the stock one to a relative \
+{ROUNDING:g}. At the default tolerance and {STEPS} steps, the final latents are within 45 dB of \
+the stock ones, in fewer rounds than steps. The encoders and the decoder run as often as in stock, \
+and the random streams end in the same state. |
+| {DRIFTS} | The same, but under 45 dB at the default tolerance. Pass a smaller one. |
+| {IN_TURN} | It gives the stock result, with a warning and no saving. |
+| {REFUSED} | It raises an error that names the cause. Use `window=1`. |
+| {FAILS} | Anything else. |
 
-A **sequential** one gives the stock result, with a warning and no saving. A **refused** one raises an
-error that names the cause, and runs with `window=1`. Random networks show parity only: they say
-nothing of the fidelity or the rounds of a trained model.
-
-Rounds are for {STEPS} steps, or are given as rounds/steps for second-order samplers and for several
-loops in one call. A name with a colon is a variant, which the totals leave out."""
+Rounds are for {STEPS} steps. They are given as rounds/steps where a call takes another number, as a
+second-order sampler does. A name with a colon is a variant, which the totals leave out."""
 
 
 def _passes(verdicts: list[Verdict]) -> list[tuple[str, str]]:

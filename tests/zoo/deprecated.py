@@ -17,7 +17,7 @@ VIDEO = SD.using(
         num_attention_heads=None,
     )
 )
-ZERO = {"video_length": 2, "t0": 18, "t1": 20, "output_type": "np"}
+ZERO = {"video_length": 2, "t0": 3, "t1": 4, "output_type": "np"}
 
 RECIPES = {
     **each(SD, "StableDiffusionSAG StableDiffusionModelEditing"),
@@ -28,7 +28,9 @@ RECIPES = {
     "StableDiffusionGLIGENPipeline": SD.changing("unet", attention_type="gated").called(
         gligen_phrases=["a bag"], gligen_boxes=[[0.1, 0.1, 0.6, 0.6]]
     ),
-    "CycleDiffusionPipeline": SD.called(source_prompt="a bag"),
+    "CycleDiffusionPipeline": SD.changing("scheduler", set_alpha_to_one=False).called(
+        source_prompt="a bag"
+    ),
     "TextToVideoZeroPipeline": SD.called(**ZERO),
     "TextToVideoZeroSDXLPipeline": XL.using(scheduler=DDIM).called(**ZERO),
     **each(VIDEO, "TextToVideoSD VideoToVideoSD"),
@@ -43,7 +45,11 @@ RECIPES = {
     ),
     "DanceDiffusionPipeline": UNCONDITIONAL.using(
         unet=Part(
-            "UNet1DModel", sample_size=64, block_out_channels=(32, 32, 32), extra_in_channels=16
+            "UNet1DModel",
+            sample_size=64,
+            sample_rate=16,
+            block_out_channels=(32, 32, 32),
+            extra_in_channels=16,
         ),
         scheduler=Part("IPNDMScheduler"),
     ),

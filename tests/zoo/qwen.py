@@ -1,5 +1,7 @@
 """Qwen-Image, Z-Image and others that read their prompts with Qwen."""
 
+import torch
+
 from .common import DYNAMIC_FLOW, FLOW, SHIFTED_VAE, WAN_VAE
 from .encoders import LONG_TOKENIZER, QWEN3, QWEN3_PROCESSOR, QWEN3_VL, QWEN_PROCESSOR, QWEN_VL
 from .inputs import WIDTH, half_mask, photo
@@ -12,6 +14,13 @@ def vae(halvings):
         dim_mult=[1] * (halvings + 1),
         temperal_downsample=[False] * halvings,
     )
+
+
+def fill_experts(pipe):
+    """Their weights are allocated, and never initialised."""
+    for name, weight in pipe.transformer.named_parameters():
+        if ".experts." in name:
+            torch.nn.init.normal_(weight, std=0.1)
 
 
 TRANSFORMER = Part("QwenImageTransformer2DModel", in_channels=16, axes_dims_rope=(4, 2, 2))
@@ -58,14 +67,18 @@ QWEN_21 = QWEN3_BASED.using(
         "QwenImage21Transformer2DModel", context_in_dim=WIDTH, axes_dims_rope=(4, 2, 2)
     ),
 ).called(image=..., height=64, width=64)
-NUCLEUS = QWEN3_BASED.changing(
-    "transformer",
-    "NucleusMoEImageTransformer2DModel",
-    num_layers=5,
-    num_experts=2,
-    moe_intermediate_dim=8,
-    capacity_factors=1.0,
-).called(guidance_scale=3.0, return_index=-1)
+NUCLEUS = (
+    QWEN3_BASED.changing(
+        "transformer",
+        "NucleusMoEImageTransformer2DModel",
+        num_layers=5,
+        num_experts=2,
+        moe_intermediate_dim=8,
+        capacity_factors=1.0,
+    )
+    .called(guidance_scale=3.0, return_index=-1)
+    .after(fill_experts)
+)
 KREA = QWEN.using(
     text_encoder=QWEN3_VL(name="Qwen3VLModel"),
     text_encoder_select_layers=(0, 1),
@@ -99,8 +112,7 @@ RECIPES = {
     ).called(control_mask=half_mask()),
     "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4)
     .changing("transformer", use_layer3d_rope=True, use_additional_t_cond=True)
-    .changing("vae", dim_mult=[1] * 5, temperal_downsample=[False] * 4)
-    .called(image=photo().convert("RGBA"), layers=2),
+    .called(image=photo().convert("RGBA"), layers=2, max_sequence_length=...),
     "QwenImage21Pipeline": QWEN_21,
     "QwenImage21Pipeline:no-cache": QWEN_21.called(use_kv_cache=False),
     "NucleusMoEImagePipeline": NUCLEUS,
@@ -108,7 +120,7 @@ RECIPES = {
     "JoyImageEditPipeline": JOY,
     "JoyImageEditPlusPipeline": JOY.changing(
         "transformer", "JoyImageEditPlusTransformer3DModel"
-    ).called(images=[photo()]),
+    ).called(images=[photo()], height=256, width=256),
     **each(Z_IMAGE, "ZImage ZImageImg2Img ZImageInpaint"),
     "ZImageOmniPipeline": Z_IMAGE.called(image=...),
     "ZImageControlNetPipeline": Z_IMAGE.using(controlnet=Z_CONTROLNET),

@@ -28,7 +28,7 @@ NEAR = 10 ** (-45 / 20)
 class Run:
     """Attributes:
     values: The tensors, arrays and pictures of the output, and the latents.
-    latents: What the decoder was given.
+    latents: What the decoder was given, before any rounding to a codebook.
     streams: The states in which the generator and the global stream were left.
     work: The calls of each encoder's and decoder's layers.
     """
@@ -131,7 +131,8 @@ def _watching(pipe):
                 for layer in part.modules():
                     count = layer.register_forward_hook(lambda *_, name=name: work.update([name]))
                     stack.enter_context(count)
-                if isinstance(decoder := getattr(part, "decoder", None), torch.nn.Module):
+                decoder = getattr(part, "quantize", None) or getattr(part, "decoder", None)
+                if isinstance(decoder, torch.nn.Module):
                     note = decoder.register_forward_pre_hook(lambda _, x: decoded.extend(x[:1]))
                     stack.enter_context(note)
         yield work, decoded

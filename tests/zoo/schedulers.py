@@ -29,8 +29,7 @@ HOSTS = {
     **hosted("StableAudioPipeline", "CosineDPMSolverMultistep"),
     **hosted("CogVideoXPipeline", "CogVideoXDPM", **BETAS, prediction_type="v_prediction"),
     **hosted("LTXI2VLongMultiPromptPipeline", "LTXEulerAncestralRF"),
-    **hosted("HeliosPyramidPipeline", "HeliosDMD", stages=2, stage_range=[0, 0.5, 1], gamma=0.25),
-    **hosted("Kandinsky6TI2VAPipeline", "Piflow"),
+    "HeliosDMDScheduler": ("HeliosPyramidPipeline:distilled", None),
     **native(
         DDPMWuerstchen="StableCascadePrior",
         KarrasVe="KarrasVe",

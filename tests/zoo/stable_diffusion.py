@@ -18,6 +18,10 @@ UNET = Part(
     up_block_types=("CrossAttnUpBlock2D", "UpBlock2D"),
     sample_size=8,
 )
+ATTENDING = {
+    "down_block_types": ("CrossAttnDownBlock2D",) * 2,
+    "up_block_types": ("CrossAttnUpBlock2D",) * 2,
+}
 CONTROLNET = Part("ControlNetModel", **ENCODING_HALF, conditioning_embedding_out_channels=(4, 4))
 SD = recipe(
     tokenizer=TOKENIZER,
@@ -83,11 +87,12 @@ LATENT_UPSCALER = (
         "unet",
         in_channels=8,
         out_channels=5,
-        down_block_types=("KDownBlock2D", "KCrossAttnDownBlock2D"),
-        up_block_types=("KCrossAttnUpBlock2D", "KUpBlock2D"),
+        down_block_types=("KDownBlock2D", "KCrossAttnDownBlock2D", "KCrossAttnDownBlock2D"),
+        up_block_types=("KCrossAttnUpBlock2D", "KCrossAttnUpBlock2D", "KUpBlock2D"),
+        layers_per_block=2,
         mid_block_type=None,
-        block_out_channels=(32, 32),
-        resnet_time_scale_shift="scale_shift",
+        block_out_channels=(32, 64, 64),
+        time_embedding_dim=64,
         attention_head_dim=16,
         norm_num_groups=None,
         time_embedding_type="fourier",
@@ -123,12 +128,12 @@ RECIPES = {
     **tasks(SD, "StableDiffusionControlNet"),
     **tasks(SD, "StableDiffusionPAG"),
     **each(SD, "StableDiffusionControlNetPAG StableDiffusionControlNetPAGInpaint"),
-    "StableDiffusionAdapterPipeline": SD,
+    "StableDiffusionAdapterPipeline": SD.changing("unet", **ATTENDING),
     **tasks(XL, "StableDiffusionXL"),
     **tasks(XL, "StableDiffusionXLControlNet"),
     **tasks(XL, "StableDiffusionXLPAG"),
     **each(XL, "StableDiffusionXLControlNetPAG StableDiffusionXLControlNetPAGImg2Img"),
-    "StableDiffusionXLAdapterPipeline": XL,
+    "StableDiffusionXLAdapterPipeline": XL.changing("unet", **ATTENDING),
     **tasks(UNION, "StableDiffusionXLControlNetUnion"),
     **each(KOLORS, "Kolors KolorsImg2Img KolorsPAG"),
     **each(ANIMATED, "AnimateDiff AnimateDiffControlNet AnimateDiffPAG"),

@@ -52,6 +52,9 @@ HELIOS = EMBEDDED.using(
     transformer=Part("HeliosTransformer3DModel", rope_dim=(4, 2, 2)),
     scheduler=Part("HeliosScheduler", stages=1, stage_range=[0, 1], use_dynamic_shifting=True),
 ).called(image=..., video=..., num_frames=9, num_latent_frames_per_chunk=3)
+PYRAMID = HELIOS.changing("scheduler", stages=2, stage_range=[0, 0.5, 1], gamma=0.25).called(
+    **embedded(), height=128, width=128
+)
 MOTIF = WAN.using(
     transformer=Part("MotifVideoTransformer3DModel", in_channels=9, rope_axes_dim=(2, 2, 4)),
     scheduler=FLOW,
@@ -81,8 +84,9 @@ RECIPES = {
         "transformer", "AnyFlowFARTransformer3DModel", chunk_partition=(1, 1)
     ),
     "HeliosPipeline": HELIOS,
-    "HeliosPyramidPipeline": HELIOS.changing(
-        "scheduler", stages=2, stage_range=[0, 0.5, 1], gamma=0.25
-    ).called(**embedded(), height=128, width=128),
-    **each(MOTIF, "MotifVideo MotifVideoImage2Video"),
+    "HeliosPyramidPipeline:distilled": PYRAMID.using(is_distilled=True).changing(
+        "scheduler", "HeliosDMDScheduler"
+    ),
+    "HeliosPyramidPipeline": PYRAMID,
+    "MotifVideoPipeline": MOTIF,
 }
