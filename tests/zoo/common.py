@@ -32,7 +32,7 @@ def statistics(channels):
 VAE = Part("AutoencoderKL", **levels(2), sample_size=16)
 SHIFTED_VAE = VAE(shift_factor=0.1, scaling_factor=0.5)
 DEEP_VAE = SHIFTED_VAE(**levels(4))  # For pipelines that take the factor of 8 for granted.
-VQ_VAE = Part("VQModel", **levels(2))
+VQ_VAE = Part("VQModel", **levels(2), num_vq_embeddings=4)  # Close codes would flip on rounding.
 FLUX2_VAE = Part("AutoencoderKLFlux2", **levels(2))
 WAN_VAE = Part("AutoencoderKLWan", base_dim=4, z_dim=4, dim_mult=[1] * 4, **statistics(4))
 HUNYUAN_VAE = Part("AutoencoderKLHunyuanVideo", block_out_channels=(4,) * 4)

@@ -49,7 +49,7 @@ RECIPES = {
             sample_size=64,
             sample_rate=16,
             block_out_channels=(32, 32, 32),
-            extra_in_channels=16,
+            extra_in_channels=64,
         ),
         scheduler=Part("IPNDMScheduler"),
     ),

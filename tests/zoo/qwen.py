@@ -2,7 +2,7 @@
 
 import torch
 
-from .common import DYNAMIC_FLOW, FLOW, SHIFTED_VAE, WAN_VAE
+from .common import DYNAMIC_FLOW, FLOW, SHIFTED_VAE, WAN_VAE, statistics
 from .encoders import LONG_TOKENIZER, QWEN3, QWEN3_PROCESSOR, QWEN3_VL, QWEN_PROCESSOR, QWEN_VL
 from .inputs import WIDTH, half_mask, photo
 from .recipe import Part, each, recipe
@@ -110,8 +110,14 @@ RECIPES = {
     "QwenImageControlNetInpaintPipeline": QWEN.using(
         controlnet=CONTROLNET(extra_condition_channels=4)
     ).called(control_mask=half_mask()),
-    "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4)
-    .changing("transformer", use_layer3d_rope=True, use_additional_t_cond=True)
+    "QwenImageLayeredPipeline": EDIT.changing("vae", input_channels=4, z_dim=2, **statistics(2))
+    .changing(
+        "transformer",
+        in_channels=8,
+        out_channels=2,
+        use_layer3d_rope=True,
+        use_additional_t_cond=True,
+    )
     .called(image=photo().convert("RGBA"), layers=2, max_sequence_length=...),
     "QwenImage21Pipeline": QWEN_21,
     "QwenImage21Pipeline:no-cache": QWEN_21.called(use_kv_cache=False),

@@ -46,18 +46,19 @@ class PipelineTwin:
         self._signature = bound.signature
         self._arguments = frozen(map_tensors(Tensor.clone, dict(bound.arguments)))
         self._runs_subclass_step = False
-        self._constants: dict[tuple[str, str], Any] = {}
+        self._constants: dict[Any, Any] = {}
 
     def run(self) -> object:
-        self._twin = twin = object.__new__(type(self._pipe))
+        self._twin = twin = object.__new__(_twin_class(kind := type(self._pipe)))
         self._unread = {name: iter(entries) for name, entries in self._journal.entries.items()}
         self._adopt(self._state)
+        vars(twin)["_constants_of_the_call"] = self._constants
         for name in preparations(twin):
             vars(twin)[name] = functools.partial(self._prepare, name, getattr(twin, name))
         bound = inspect.BoundArguments(self._signature, frozen(self._arguments))
         bound = with_callbacks(bound, self._call_back)
         try:
-            with _quiet(type(twin)):
+            with _quiet(kind):
                 return loop_of(twin)(twin, *bound.args, **bound.kwargs)
         finally:
             vars(twin).clear()  # It refers to itself, and would wait for the collector.
@@ -150,6 +151,23 @@ class PipelineTwin:
         result = entry.repeat(arguments)
         owner = name.partition(".")[0]
         return vars(self._twin)[owner] if result is self._state.get(owner, self) else result
+
+
+@functools.cache
+def _twin_class(kind: Any) -> Any:
+    """Finding a pipeline's device takes a walk through all its modules, so a call does it once."""
+
+    def constant(name: str) -> property:
+        def read(twin: Any) -> Any:
+            if name not in (known := twin._constants_of_the_call):
+                known[name] = getattr(kind, name).__get__(twin)
+            return known[name]
+
+        return property(read)
+
+    names = ("device", "_execution_device")
+    constants = {name: constant(name) for name in names if type(getattr(kind, name)) is property}
+    return type(kind.__name__, (kind,), constants | {"__module__": kind.__module__})
 
 
 def _no_bar(iterable: Any = None, total: int | None = None, **_: Any) -> tqdm:

@@ -9,7 +9,7 @@ from zoo.runs import FEW_STEPS, NEAR, STEPS, WINDOW, Run, altered, run
 
 from picard_diffusion import parallelize
 
-SLOW = {"QwenImageEditPipeline"}
+SLOW = {"QwenImageEditPipeline", "WanPipeline:per-token-timesteps"}
 # The guesses are poor where a random network's output jumps from one timestep to the next.
 OVER_NINE_ROUNDS = {
     "WanPipeline",
@@ -24,7 +24,7 @@ def cases(expecting_misses=False):
     for name in zoo.REQUIRED:
         marks = [pytest.mark.slow] if name in SLOW else []
         if expecting_misses and name in OVER_NINE_ROUNDS:
-            marks.append(pytest.mark.xfail(reason="takes more rounds on this network"))
+            marks.append(pytest.mark.xfail(reason="takes more rounds on this network", strict=True))
         yield pytest.param(name, marks=marks)
 
 

@@ -209,6 +209,18 @@ def test_offload_within_a_network(offload):
     assert_parity(pipe, arguments)
 
 
+def test_rehearsals_do_not_search_the_modules_again(monkeypatch):
+    pipe, arguments = zoo.build(FLUX)
+    walks, walk = [], pipe.vae.named_modules
+    monkeypatch.setattr(pipe.vae, "named_modules", lambda *a, **k: walks.append(1) or walk(*a, **k))
+    counts = []
+    for steps in (6, 18):
+        walks.clear()
+        run(parallelize(pipe, window=2), arguments, steps)
+        counts.append(len(walks))
+    assert counts[0] == counts[1] > 0
+
+
 def test_threads_get_what_they_would_get_alone():
     pipe, arguments = zoo.build(FLUX)
     fast = parallelize(pipe, window=4)
@@ -278,9 +290,7 @@ def test_a_loop_may_work_on_the_controlnets_outputs():
     assert_parity(pipe, arguments | {"guess_mode": True})
 
 
-@pytest.mark.parametrize(
-    "name", [FLUX, slow("LTXPipeline"), slow(CONTROLLED), slow("TCDScheduler")]
-)
+@pytest.mark.parametrize("name", [FLUX, WAN, slow(QWEN), slow(CONTROLLED), slow("TCDScheduler")])
 def test_on_a_simulated_gpu(gpu, name):
     pipe, arguments = zoo.build(name)
     assert_parity(pipe.to("cuda"), arguments)
