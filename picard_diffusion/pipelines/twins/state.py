@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 from diffusers import ConfigMixin, DiffusionPipeline, SchedulerMixin
 from diffusers.configuration_utils import FrozenDict
+from PIL import Image
 from torch import Tensor, nn
 
 from ...execution.trees import same
 from ...scheduler import PicardScheduler
 
 _DEPTH = 5
+_LARGE = 2**20  # An array of more values, such as a video, is not copied for each rehearsal.
 _TOOLS = ("Processor", "Tokenizer", "Extractor", "Hook", "Watermark", "Checker")
 _SHARED = (
-    *(Tensor, FrozenDict, enum.Enum, logging.Logger),
+    *(Tensor, Image.Image, FrozenDict, enum.Enum, logging.Logger),
     *(type, ModuleType, FunctionType, MethodType, functools.partial),
 )
 _STREAMS = (random.Random, np.random.Generator, np.random.RandomState)
@@ -42,10 +44,14 @@ def is_stepper(value: Any) -> bool:
 def frozen(value: Any, depth: int = _DEPTH) -> Any:
     """A copy that neither it nor the original can change for the other.
 
-    Tensors, tools and functions are shared.
+    Tensors, pictures, tools and functions are shared.
     """
     if isinstance(value, _STREAMS):
         return copy.deepcopy(value)
+    if isinstance(value, np.ndarray) and value.size > _LARGE:
+        view = value.view()
+        view.flags.writeable = False
+        return view
     if isinstance(value, np.ndarray | set):
         return value.copy()
     if not depth or (members := _members(value)) is None:

@@ -209,6 +209,23 @@ def test_offload_within_a_network(offload):
     assert_parity(pipe, arguments)
 
 
+@pytest.mark.slow
+def test_ip_adapter():
+    pipe, arguments = tiny.build("StableDiffusion")
+    pipe.scheduler = zoo.build(DEIS)[0].scheduler
+    arguments["ip_adapter_image_embeds"] = tiny.add_ip_adapter(pipe)
+    with_image = assert_parity(pipe, arguments)
+    pipe.set_ip_adapter_scale(0.0)
+    assert run(pipe, arguments, STEPS).distance(with_image) > NEAR
+
+
+@pytest.mark.slow
+def test_a_compiled_network():
+    pipe, arguments = zoo.build(WAN)
+    pipe.transformer = torch.compile(pipe.transformer, backend="eager")
+    assert_parity(pipe, arguments)
+
+
 def test_rehearsals_do_not_search_the_modules_again(monkeypatch):
     pipe, arguments = zoo.build(FLUX)
     walks, walk = [], pipe.vae.named_modules

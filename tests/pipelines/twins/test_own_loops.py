@@ -2,12 +2,15 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 import zoo
 from diffusers import DiffusionPipeline, ImagePipelineOutput, StableDiffusionPipeline
 from helpers import quiet
 from own_loops import Community, Momentum, build
+from PIL import Image
+from zoo.inputs import photo
 from zoo.runs import NEAR, STEPS, run
 
 from picard_diffusion import parallelize
@@ -91,6 +94,49 @@ def test_streams_that_the_pipeline_holds():
         return pipe, arguments
 
     assert_parity(make)
+
+
+class FromPicture(Community):
+    def __call__(self, prompt, num_inference_steps, generator, picture):
+        pixels = picture if isinstance(picture, np.ndarray) else np.array(picture, dtype=float)
+        pixels /= 64
+        scale = float(pixels.mean())
+        return super().__call__(prompt, num_inference_steps, generator, scale=lambda t: scale)
+
+
+@pytest.mark.parametrize("kind", ["unread file", "array"])
+def test_a_picture_that_the_call_reads_or_writes_itself(kind, tmp_path):
+    photo().save(path := tmp_path / "photo.png")
+
+    def make():
+        pipe, arguments = build(FromPicture)
+        picture = np.array(photo(), dtype=float) if kind == "array" else Image.open(path)
+        return pipe, arguments | {"picture": picture}
+
+    assert_parity(make)
+
+
+def test_a_large_array_is_written_to_once():
+    (pipe, arguments), picture = build(FromPicture), np.full((1025, 1024), 128.0)
+    parallel = run(parallelize(pipe, window=4), arguments, 6, picture=picture)
+    assert (picture == 2).all()
+    assert parallel.faults(run(pipe, arguments, 6, picture=64 * picture)) == []
+    assert parallel.warnings
+
+
+class Delegating(Community):
+    """Makes a stock pipeline from its components for each call."""
+
+    def __call__(self, prompt, num_inference_steps, generator):
+        absent = {"safety_checker": None, "feature_extractor": None}
+        inner = StableDiffusionPipeline(**self.components, **absent, requires_safety_checker=False)
+        return quiet(inner)(
+            prompt, num_inference_steps=num_inference_steps, generator=generator, output_type="pt"
+        )
+
+
+def test_a_pipeline_that_is_made_during_the_call():
+    assert_parity(lambda: build(Delegating))
 
 
 class Previewing(Community):
