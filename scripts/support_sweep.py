@@ -74,7 +74,7 @@ def judge(name: str) -> Verdict:
     if words := [text for text in usual.warnings if not text.startswith("The sampler is unstable")]:
         return Verdict(name, IN_TURN, words[0].partition(": ")[2].removesuffix("."))
     if (distance := _undecoded(usual).distance(_undecoded(stock))) > NEAR:
-        return Verdict(name, DRIFTS, f"{-20 * math.log10(distance):.0f} dB")
+        return Verdict(name, DRIFTS, f"{math.floor(-20 * math.log10(distance))} dB")
     rounds, steps = usual.report.rounds, usual.report.steps
     if rounds >= steps:
         return Verdict(name, FAILS, f"saves nothing: {rounds} rounds for {steps} steps")

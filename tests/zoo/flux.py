@@ -107,7 +107,8 @@ RECIPES = {
     "BriaPipeline": GUIDED.using(transformer=Part("BriaTransformer2DModel", **PACKED)),
     "BriaFiboPipeline": FIBO,
     "BriaFiboEditPipeline": FIBO.called(prompt='{"edit_instruction": "a red sneaker"}'),
-    **each(LONGCAT, "LongCatImage LongCatImageEdit"),
+    "LongCatImagePipeline": LONGCAT,
+    "LongCatImageEditPipeline": LONGCAT.changing("vae", **levels(7)),  # It works at a megapixel.
     "OvisImagePipeline": GUIDED.using(
         tokenizer=LONG_TOKENIZER,
         text_encoder=QWEN3(name="Qwen3Model"),

@@ -33,9 +33,7 @@ ALLEGRO = (
             sample_height=4,
             sample_frames=2,
         ),
-    )
-    .called(num_frames=8)
-    .after(lambda pipe: pipe.vae.enable_tiling())
+    ).called(num_frames=8, output_type="latent")  # Its decoder's tiles are larger than this clip.
 )
 LATTE = T5_FLOW.using(
     vae=VAE,
