@@ -15,7 +15,7 @@ WAN = recipe(
     scheduler=FLOW_UNIPC,
     transformer=TRANSFORMER,
 ).called(**sized(32))
-# These pipelines clean a prompt with ftfy, which is no dependency of ours.
+# Ready embeddings spare most cases the text encoder.
 EMBEDDED = WAN.called(**embedded())
 FROM_IMAGE = EMBEDDED.using(
     transformer=CONDITIONED(image_dim=WIDTH, added_kv_proj_dim=24),

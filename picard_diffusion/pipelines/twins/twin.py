@@ -49,7 +49,8 @@ class PipelineTwin:
         self._constants: dict[Any, Any] = {}
 
     def run(self) -> object:
-        self._twin = twin = object.__new__(_twin_class(kind := type(self._pipe)))
+        kind: Any = type(self._pipe)
+        self._twin = twin = object.__new__(_twin_class(kind))
         self._unread = {name: iter(entries) for name, entries in self._journal.entries.items()}
         self._adopt(self._state)
         vars(twin)["_constants_of_the_call"] = self._constants
