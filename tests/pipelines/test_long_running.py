@@ -152,6 +152,7 @@ def test_a_compiled_network_sees_few_shapes(stock):
     assert 0 < len(graphs) <= 5
 
 
+@pytest.mark.slow
 def test_a_wholly_compiled_network():
     pipe, arguments = tiny.build("DDPM")
     expected = pipe(**arguments, generator=seeded()).images

@@ -65,7 +65,7 @@ def test_an_unstable_scheduler_is_not_silent(stock, scheduler, config, recwarn):
     assert not [warning for warning in recwarn if "unstable" in str(warning.message)]
 
 
-@pytest.mark.parametrize("task", ["Img2Img", "Inpaint"])
+@pytest.mark.parametrize("task", [pytest.param("Img2Img", marks=pytest.mark.slow), "Inpaint"])
 def test_editing_needs_about_the_rounds_of_text_to_image(stock, task):
     def rounds(pipe, **arguments):
         surveys = [survey(pipe, [seed], 16, steps=50, **arguments) for seed in range(3)]

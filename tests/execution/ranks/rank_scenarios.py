@@ -72,6 +72,8 @@ def controlnet():
 def replayed():
     """Two calls a step."""
     pipe, arguments = tiny.build("Flux")
+    # With as many tokens as rows, the positions would pass for rows, and no call would be cut.
+    arguments |= {"width": 12, "prompt_embeds": arguments["prompt_embeds"][:, :3]}
     negative = {f"negative_{k}": -v for k, v in arguments.items() if k.endswith("embeds")}
     arguments |= negative | {"true_cfg_scale": 2.0, "generator": seeded(RANK)}
     with batch_sizes(pipe.transformer) as sizes:
