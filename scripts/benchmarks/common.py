@@ -112,6 +112,7 @@ def on_ranks(size: int, work, *arguments):
     with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(size, context) as pool:
         shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": size}
         shared |= {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PICARD_DIFFUSION_CACHE": cache}
+        shared["OMP_NUM_THREADS"] = 1  # As torchrun sets it. Else accelerate adds threads.
         seats = [shared | {"RANK": rank, "LOCAL_RANK": rank} for rank in range(size)]
         ranks = [pool.submit(_as_rank, seat, work, arguments) for seat in seats]
         return [rank.result() for rank in ranks][0]  # noqa: RUF015 (each may raise)
