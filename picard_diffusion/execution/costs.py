@@ -88,7 +88,8 @@ class CostCurve:
             return record.windows[request]
         if (number := len(record.windows) + 1) > _SETTLED:
             return choose()
-        wait = _SOON if record.doubted or not self._is_plausible() else _IN_ANY_CASE
+        is_odd = record.timed_at == 1 and not self._is_plausible()  # If seen twice, it is real.
+        wait = _SOON if record.doubted or is_odd else _IN_ANY_CASE
         if number >= wait * record.timed_at:
             self._stale, record.timed_at, record.doubted = set(record.seconds), number, False
         window = record.windows[request] = choose()

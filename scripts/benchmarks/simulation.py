@@ -116,7 +116,8 @@ def measure(model: str, case: Case, path: str, seeds: range) -> list:
     fast = PATHS[path](stock, max_batch_size=1000 + CASES.index(case))
 
     def lead():
-        timed(fast, model, case, 1000)  # It times the windows.
+        for seed in (1000, 1001):  # These time the windows, and check a timing that looks odd.
+            timed(fast, model, case, seed)
         runs.extend(timed(fast, model, case, seed) for seed in seeds)
 
     with slowed(stock, case.seconds_a_row):

@@ -82,6 +82,14 @@ def test_a_bad_timing_is_outgrown_and_its_seed_keeps_its_image(timed, bad, reque
     assert (sample(0).images == first.images).all()
 
 
+def test_an_odd_curve_is_believed_once_it_has_been_timed_twice(timed):
+    pipe, arguments = tiny.build("DDIM")
+    widths = timed(lambda width: 1e-7 * width**2)  # Steeper than the steps, and never beaten.
+    for seed in range(4):
+        parallelize(pipe)(**arguments | {"num_inference_steps": 12}, generator=seeded(seed))
+    assert widths == [1, 2, 4] * 2
+
+
 @pytest.mark.parametrize(
     "change",
     [
