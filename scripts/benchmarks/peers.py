@@ -23,7 +23,9 @@ class Problem:
         device, self.dtype = pipe.device, pipe.unet.dtype  # Slow properties: read them once.
         self.timesteps = scheduler.timesteps.to(device)
         self.predicts_v = scheduler.config.prediction_type == "v_prediction"
-        self.shape = (1, pipe.unet.config.in_channels, *[pipe.unet.config.sample_size] * 2)
+        scale, config = pipe.vae_scale_factor, pipe.unet.config
+        sides = (arguments.get(side, scale * config.sample_size) for side in ("height", "width"))
+        self.shape = (1, config.in_channels, *(side // scale for side in sides))
 
         def draw():
             return randn_tensor(self.shape, arguments["generator"], device, self.dtype).flatten()
