@@ -81,12 +81,19 @@ def _patch(module: Any) -> str | None:
         return f"the attention processor {type(processor).__name__}"
     if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
         return "token merging (tomesd)"
-    if "forward" in vars(module) and not _is_compiled_module(module):
-        forward = inspect.unwrap(module.forward)  # Hooks, offloading and compiling wrap it.
-        own = inspect.unwrap(type(module).forward)
-        if inspect.unwrap(getattr(forward, "__func__", forward)) is not own:
-            return f"the replaced forward of {type(module).__name__}"
+    is_wrapped = "forward" in vars(module) and not _is_compiled_module(module)
+    if is_wrapped and _innermost(module.forward) is not _innermost(type(module).forward):
+        return f"the replaced forward of {type(module).__name__}"
     return None
+
+
+def _innermost(forward: Any) -> Any:
+    """The function that hooks, offloading and compiling have wrapped."""
+    forward = inspect.unwrap(forward)
+    if getattr(forward, "__module__", None) == "diffusers.hooks.hooks":  # As 0.39 wraps it.
+        hook = inspect.getclosurevars(forward).nonlocals["function_reference"]
+        return _innermost(hook.original_forward or hook.forward)
+    return inspect.unwrap(getattr(forward, "__func__", forward))
 
 
 def _is_compiled_module(part: Any) -> bool:

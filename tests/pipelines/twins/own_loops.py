@@ -20,7 +20,8 @@ class Community(DiffusionPipeline):
     @torch.no_grad()
     def __call__(self, prompt, num_inference_steps, generator, on_step=None, scale=None, mix=None):
         tokens = self.tokenizer(["", prompt], padding="max_length", return_tensors="pt").input_ids
-        texts = self.text_encoder.final_layer_norm(self.text_encoder(tokens)[0]).chunk(2)
+        inner = getattr(self.text_encoder, "text_model", self.text_encoder)  # Transformers 4.
+        texts = inner.final_layer_norm(self.text_encoder(tokens)[0]).chunk(2)
         self.scheduler.set_timesteps(num_inference_steps)
         x = torch.randn(1, 4, 8, 8, generator=generator)
         for step, t in enumerate(self.progress_bar(self.scheduler.timesteps)):
