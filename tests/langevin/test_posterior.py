@@ -54,7 +54,8 @@ def test_regressions(make, dtype):
     assert (fit.draws.shape, fit.draws.dtype) == ((4, 1000, model.d), dtype)
     assert_close_to(fit, model.moments)
     assert fit.ess.min() > 1500
-    assert fit.report.rounds < fit.report.steps / 4
+    saving = 3 if make is regressions.groups else 4  # Its curvature changes from step to step.
+    assert fit.report.rounds < fit.report.steps / saving
 
 
 @pytest.mark.parametrize(("d", "dtype"), [(2, F32), (20, F64), slow(200, F64)])
