@@ -1,1 +1,1 @@
-../picard_diffusion/recipes/presets/paper.yaml
+../picard_diffusion/settings/presets/paper.yaml

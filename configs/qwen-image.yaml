@@ -1,1 +1,1 @@
-../picard_diffusion/recipes/presets/qwen-image.yaml
+../picard_diffusion/settings/presets/qwen-image.yaml

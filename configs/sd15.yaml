@@ -1,1 +1,1 @@
-../picard_diffusion/recipes/presets/sd15.yaml
+../picard_diffusion/settings/presets/sd15.yaml

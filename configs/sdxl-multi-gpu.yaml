@@ -1,1 +1,1 @@
-../picard_diffusion/recipes/presets/sdxl-multi-gpu.yaml
+../picard_diffusion/settings/presets/sdxl-multi-gpu.yaml

@@ -1,1 +1,1 @@
-../picard_diffusion/recipes/presets/wan.yaml
+../picard_diffusion/settings/presets/wan.yaml

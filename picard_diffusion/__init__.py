@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import langevin
     from .demo import DEMO_MODEL
+    from .engine.speculation import speculate
     from .pipelines import PicardStableDiffusionPipeline, calibrate, parallelize, serve
-    from .replay.speculation import speculate
     from .scheduler import PicardScheduler
     from .solver.report import Report
 
@@ -36,7 +36,7 @@ _HOMES = {
     "calibrate": ".pipelines",
     "parallelize": ".pipelines",
     "serve": ".pipelines",
-    "speculate": ".replay.speculation",
+    "speculate": ".engine.speculation",
 }
 
 

@@ -10,11 +10,11 @@ import click
 from PIL import Image
 
 from ..demo import vocabulary_hint
-from ..recipes.images import read_image, read_mask
-from ..recipes.notes import is_main_rank, note, plain
-from ..recipes.settings import Run, Settings
-from ..recipes.stored import write_settings
-from ..recipes.text import read_prompts
+from ..loading.images import read_image, read_mask
+from ..loading.text import read_prompts
+from ..notes import is_main_rank, note, plain
+from ..settings.model import Run, Settings
+from ..settings.stored import write_settings
 from .flags import FILE, any_spelling, run_of, setting_flags, switch
 from .outputs import check_settings_path, plan_paths
 from .terminal import one_line_errors
@@ -58,7 +58,7 @@ def generate(text: str | None, config: Path | None, allow_pickle: bool, **flags:
         if is_main_rank():
             plan_paths(run, len(jobs))
 
-        from ..recipes.models import is_video_model, run_with_pipeline
+        from ..loading.models import is_video_model, run_with_pipeline
         from .generate import Generator
 
         paths = plan_paths(run, len(jobs), is_video_model(settings)) if is_main_rank() else []
@@ -132,7 +132,7 @@ def tune(
             if output is not None and is_main_rank():
                 check_settings_path(output, overwrite)
 
-        from ..recipes.models import run_with_pipeline
+        from ..loading.models import run_with_pipeline
         from .tune import choose_tolerance, survey
 
         def measure(pipe: Any) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from ..recipes.keys import canonical
-from ..recipes.places import anchored, require_present
-from ..recipes.settings import Run, Settings
-from ..recipes.stored import PRESETS, read_config
+from ..settings.keys import canonical
+from ..settings.model import Run, Settings
+from ..settings.places import anchored, require_present
+from ..settings.stored import PRESETS, read_config
 
 FILE = click.Path(path_type=Path)
 

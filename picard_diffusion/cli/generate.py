@@ -8,10 +8,10 @@ from typing import Any
 
 from PIL import Image
 
-from ..recipes.calls import call_arguments, timed_call, with_defaults
-from ..recipes.images import keep_outside, psnr
-from ..recipes.notes import plain
-from ..recipes.settings import Settings
+from ..loading.calls import call_arguments, timed_call, with_defaults
+from ..loading.images import keep_outside, psnr
+from ..notes import plain
+from ..settings.model import Settings
 from ..solver.report import Report
 from .outputs import encode, save, sequential_twin
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from PIL import Image, PngImagePlugin
 
 from ..files import write_atomically
-from ..recipes.metadata import KEY, metadata
-from ..recipes.notes import note
-from ..recipes.settings import Run, Settings
-from ..recipes.video import encode_mp4, require_av
+from ..loading.video import encode_mp4, require_av
+from ..notes import note
+from ..settings.metadata import KEY, metadata
+from ..settings.model import Run, Settings
 
 
 def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:

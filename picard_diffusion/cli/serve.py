@@ -10,9 +10,9 @@ from typing import Any
 
 import click
 
-from ..recipes.notes import is_main_rank, note
-from ..recipes.settings import MAX_PIXELS, Settings
+from ..notes import is_main_rank, note
 from ..service.sockets import bind, is_loopback
+from ..settings.model import MAX_PIXELS, Settings
 from .flags import setting_flags, settings_of
 from .terminal import one_line_errors
 
@@ -52,9 +52,9 @@ def serve(
         sockets = list(map(stack.enter_context, bind(host, port))) if is_main_rank() else []
         key = _key(host, sockets)
 
+        from ..loading.models import load_pipeline
+        from ..loading.tasks import class_for_service
         from ..pipelines import parallelize
-        from ..recipes.models import load_pipeline
-        from ..recipes.tasks import class_for_service
         from ..service.server import run
         from ..service.studio import SAMPLER_OPTIONS, Studio
 

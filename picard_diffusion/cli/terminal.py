@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import click
 
-from ..recipes.notes import note, plain
+from ..notes import note, plain
 
 
 @contextmanager

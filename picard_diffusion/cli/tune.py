@@ -7,10 +7,10 @@ from PIL import Image
 
 from ..execution.costs import CostCurve
 from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
+from ..loading.calls import call_arguments, with_defaults
+from ..loading.tasks import parameters_of
 from ..pipelines import calibrate
-from ..recipes.calls import call_arguments, with_defaults
-from ..recipes.settings import Settings
-from ..recipes.tasks import parameters_of
+from ..settings.model import Settings
 
 Inputs = tuple[Image.Image | None, Image.Image | None]  # An image and a mask.
 

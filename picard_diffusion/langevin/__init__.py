@@ -4,8 +4,8 @@ The chain is the unadjusted one, `x' = x - h grad_f(x) + sqrt(2 h) noise`. Each 
 gradient at many of its steps in one batch.
 """
 
-from .fitting import Fit, posterior
 from .planning import Plan, plan
+from .posterior.fitting import Fit, posterior
 from .sampling import Result, gradient_of, sample
 
 __all__ = ["Fit", "Plan", "Result", "gradient_of", "plan", "posterior", "sample"]

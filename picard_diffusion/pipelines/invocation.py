@@ -18,11 +18,11 @@ from . import ranks
 from .adapters.depth import check_depth
 from .adapters.request import ParallelRequest, SequentialRequest
 from .adapters.standin import standing_in
-from .disguise import speaking_for_sources
 from .fidelity import worst_psnr
 from .locks import one_call
 from .parts import Parts
 from .twins.request import ReplayedCall
+from .wrapping import speaking_for_sources
 
 
 def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:

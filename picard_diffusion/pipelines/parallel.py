@@ -12,11 +12,11 @@ from ..execution.options import Options
 from ..solver.checks import Tolerance
 from .adapters.depth import check_depth
 from .adapters.standin import restore_modules
-from .disguise import attributes_for, own_scheduler, remember_source, with_stock_signature
 from .invocation import invoke
 from .locks import exclusive
 from .parts import Parts
 from .twins.state import is_stepper
+from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
 _KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
 

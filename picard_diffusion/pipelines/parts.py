@@ -6,9 +6,9 @@ from typing import Any
 from diffusers import DiffusionPipeline
 from torch import nn
 
+from ..engine.standin import real
 from ..execution.batch import Batch, Column, Job
-from ..execution.standin import real
-from ..replay.evaluation import Networks
+from ..execution.evaluation import Networks
 from .adapters.families import family_of
 from .adapters.network import Network
 

@@ -11,7 +11,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException as AnyHTTPException
 from starlette.requests import ClientDisconnect
 
-from ..recipes.notes import plain
+from ..notes import plain
 
 logger = logging.getLogger("picard_diffusion")
 

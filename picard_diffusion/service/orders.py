@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from ..recipes.settings import MAX_PROMPT
+from ..settings.model import MAX_PROMPT
 from .errors import Refusal
 
 MAX_IMAGES = 10

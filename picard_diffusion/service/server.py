@@ -9,8 +9,8 @@ from typing import Any
 
 import uvicorn
 
+from ..notes import note
 from ..pipelines import serve
-from ..recipes.notes import note
 from .app import build_app
 from .queue import Queue
 from .sockets import url_of

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 from PIL import Image
 
-from ..recipes.calls import call_arguments, only_inpaints, timed_call, with_defaults
-from ..recipes.images import keep_outside
-from ..recipes.models import for_task
-from ..recipes.settings import Settings
-from ..recipes.sizes import native_size, size_for
-from ..recipes.tasks import needs_image, parameters_of
+from ..loading.calls import call_arguments, only_inpaints, timed_call, with_defaults
+from ..loading.images import keep_outside
+from ..loading.models import for_task
+from ..loading.sizes import native_size, size_for
+from ..loading.tasks import needs_image, parameters_of
+from ..settings.model import Settings
 from ..solver.report import Report
 
 Checkpoint = Callable[[], None]

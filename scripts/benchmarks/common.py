@@ -15,8 +15,8 @@ import diffusers
 import torch
 
 from picard_diffusion import PicardScheduler
-from picard_diffusion.recipes.models import load_pipeline
-from picard_diffusion.recipes.settings import Settings
+from picard_diffusion.loading.models import load_pipeline
+from picard_diffusion.settings.model import Settings
 
 from .mixture import CLASSES, Mixture
 from .panel import GARMENTS, PANEL

@@ -22,8 +22,8 @@ import torch
 from PIL import Image
 
 from picard_diffusion import DEMO_MODEL, parallelize
-from picard_diffusion.recipes.models import load_pipeline
-from picard_diffusion.recipes.settings import Settings
+from picard_diffusion.loading.models import load_pipeline
+from picard_diffusion.settings.model import Settings
 
 from .common import print_table
 from .panel import GARMENTS

@@ -16,7 +16,7 @@ from PIL import Image
 from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion.cli import generate, main
-from picard_diffusion.recipes import calls
+from picard_diffusion.loading import calls
 
 
 def test_a_prompt_in_and_the_stock_image_out(stock):

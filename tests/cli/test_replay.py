@@ -10,7 +10,7 @@ from PIL import Image
 from terminal import QUICK, pixels, refusal, run, slow
 
 from picard_diffusion import DEMO_MODEL
-from picard_diffusion.recipes.stored import read_settings
+from picard_diffusion.settings.stored import read_settings
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from terminal import pixels, refusal, run, slow
 from zoo.inputs import WIDTH, half_mask, photo
 
 from picard_diffusion.cli import outputs
-from picard_diffusion.recipes.stored import PRESETS, read_settings
+from picard_diffusion.settings.stored import PRESETS, read_settings
 
 IMAGE, MASK = photo(32), half_mask(32)
 CLIP = {"num_frames": 9, "output_type": "pil"}

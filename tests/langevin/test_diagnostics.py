@@ -8,7 +8,7 @@ import torch
 from helpers import seeded
 
 from picard_diffusion import langevin
-from picard_diffusion.langevin.diagnostics import rhat_and_ess
+from picard_diffusion.langevin.posterior.diagnostics import rhat_and_ess
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from helpers import seeded
 from torch.distributions import Normal
 
 from picard_diffusion import langevin
-from picard_diffusion.langevin import fitting, geometry
+from picard_diffusion.langevin.posterior import fitting, geometry
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)

@@ -18,10 +18,10 @@ from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
 from picard_diffusion import DEMO_MODEL, parallelize
-from picard_diffusion.recipes.settings import Settings
 from picard_diffusion.service.server import Server
 from picard_diffusion.service.sockets import bind, url_of
 from picard_diffusion.service.studio import Studio
+from picard_diffusion.settings.model import Settings
 
 KEY = "open sesame"
 STEPS = 6

@@ -15,9 +15,9 @@ from serving import STEPS, distance, encoded, opened, running
 from zoo.inputs import photo
 
 from picard_diffusion.cli import main
-from picard_diffusion.recipes.models import load_pipeline
-from picard_diffusion.recipes.settings import Settings
-from picard_diffusion.recipes.tasks import class_for_service
+from picard_diffusion.loading.models import load_pipeline
+from picard_diffusion.loading.tasks import class_for_service
+from picard_diffusion.settings.model import Settings
 
 
 def failure(*flags, key=None):

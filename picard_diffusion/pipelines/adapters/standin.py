@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import CodeType
 from typing import Any
 
-from ...execution.standin import StandIn, real
+from ...engine.standin import StandIn, real
 
 
 @contextmanager

@@ -8,13 +8,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ...engine.isolation import Isolation, shared_state
+from ...engine.request import Replay, Subject
+from ...engine.standin import StandIn
 from ...execution.batch import Runner
 from ...execution.guards import obstacle_in, refuse
 from ...execution.options import Options
-from ...execution.standin import StandIn
 from ...execution.trees import generators_in, leaves_of
-from ...replay.isolation import Isolation, shared_state
-from ...replay.request import Replay, Subject
 from ...solver.faults import not_finite
 from ...solver.report import Report
 from ..locks import one_call

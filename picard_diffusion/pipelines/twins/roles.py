@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ...execution.standin import StandIn
+from ...engine.standin import StandIn
 
 _PREPARES = re.compile(
     r"_?(encode|prepare|preprocess|check_inputs|upsample_prompt|get_\w*embed|maybe_free_model_hooks)"

@@ -4,8 +4,8 @@ from typing import Any
 
 from diffusers import DiffusionPipeline
 
+from ...engine.isolation import reachable
 from ...execution.guards import hooks_in
-from ...replay.isolation import reachable
 from .state import frozen
 
 

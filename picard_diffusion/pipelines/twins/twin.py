@@ -13,9 +13,9 @@ from typing import Any
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ...execution.standin import StandIn
+from ...engine.rehearsal import Stop
+from ...engine.standin import StandIn
 from ...execution.trees import map_tensors
-from ...replay.rehearsal import Stop
 from .journal import Journal
 from .roles import is_action, loop_of, preparations, with_callbacks
 from .state import frozen, is_stepper, is_tool, with_stock_step

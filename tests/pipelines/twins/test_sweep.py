@@ -8,8 +8,8 @@ import zoo
 from helpers import ROOT
 from support_sweep import DRIFTS, FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, judge
 
-from picard_diffusion.replay.drafts import ReplayDrafts
-from picard_diffusion.replay.latents import Latents
+from picard_diffusion.engine.drafts import ReplayDrafts
+from picard_diffusion.engine.latents import Latents
 
 QUICK = "KandinskyPriorPipeline"
 

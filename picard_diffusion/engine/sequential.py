@@ -1,0 +1,34 @@
+"""The loop's calls as they are made, but counted."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..execution.batch import Runner
+from ..execution.flat import own
+from ..execution.trees import leaves_of
+from .deferred import Deferred, resolved
+from .latents import marks, same_marks
+
+
+class Sequential:
+    """Adds a round to `history` for each step, from step `steps` on."""
+
+    def __init__(self, runner: Runner, history: list[range], steps: int = 0) -> None:
+        self.steps = steps
+        self._runner, self._history = runner, history
+        self._marks: list[Any] = []
+
+    def call(self, network: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        leaves = [*leaves_of((args, kwargs))]
+        if any(type(leaf) is Deferred for leaf in leaves):
+            args, kwargs = resolved((args, kwargs))
+            leaves = [*leaves_of((args, kwargs))]
+        found = [own(x) if isinstance(x, Tensor) else x for x in marks(leaves)]
+        if not same_marks(found, self._marks):
+            self._history.append(range(self.steps, self.steps + 1))
+            self.steps += 1
+        self._marks = found
+        self._runner.idle()
+        return network(*args, **kwargs)

@@ -1,0 +1,1 @@
+"""`posterior`: modes, warm-up, sampling and diagnostics around the parallel chain."""

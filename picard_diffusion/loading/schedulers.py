@@ -1,0 +1,156 @@
+"""Giving a model another scheduler. `from_config` takes any config, and keeps only the keys that
+it knows, so a scheduler of another kind would silently get a noise schedule of its own."""
+
+import bisect
+import copy
+import warnings
+from typing import Any
+
+import diffusers
+import torch
+
+from ..scheduler import PicardScheduler
+from ..settings.model import Settings
+from ..settings.samplers import NAMES, SCHEDULERS, Recipe
+from .families import family_of
+
+_FLOW_SIGMAS = {"use_flow_sigmas": True, "prediction_type": "flow_prediction"}
+_EDM = {
+    "edm-euler": SCHEDULERS["edm-euler"],
+    "edm-dpm++": SCHEDULERS["edm-dpm++"],
+    "dpm++-sde": (SCHEDULERS["edm-dpm++"][0], {"algorithm_type": "sde-dpmsolver++"}),
+}
+_COGVIDEO: dict[str, Recipe] = {
+    "ddim": ("CogVideoXDDIMScheduler", {}),
+    "dpm++-sde": ("CogVideoXDPMScheduler", {}),
+}
+_FEW_STEPS = 4  # Some schedulers have a least number of steps, too.
+
+
+def scheduler_for(pipe: Any, settings: Settings) -> Any:
+    current = pipe.scheduler
+    kind = _kind(current)
+    if kind == "flow" and settings.prediction_type:
+        raise ValueError("A flow-matching model takes no --prediction-type.")
+    scheduler_class, config, changes = type(current), current.config, dict[str, Any]()
+    if settings.scheduler is not None:
+        name, changes = _recipe(pipe, kind, settings.scheduler)
+        scheduler_class = PicardScheduler if name == "PicardScheduler" else getattr(diffusers, name)
+        if name in ("DDIMScheduler", "DDPMScheduler"):  # Their default clips, which ruins latents.
+            changes = changes | {"clip_sample": config.get("clip_sample", False)}
+        if kind == "flow" and scheduler_class is not type(current):
+            config = _flow_config(config, name)
+    changes = changes | settings.model_dump(
+        include={"prediction_type", "num_slices"}, exclude_none=True
+    )
+    if scheduler_class is type(current) and not changes:
+        return current
+    scheduler = scheduler_class.from_config(config, **changes)
+    if kind == "betas":
+        _check_conversion(pipe, scheduler, settings.scheduler)
+    return scheduler
+
+
+def check_steps(scheduler: Any, steps: int) -> None:
+    if steps <= _FEW_STEPS or _kind(scheduler) != "betas" or _can_take(scheduler, steps):
+        return
+    counts = range(_FEW_STEPS, steps)
+    limit = (
+        counts.start - 1 + bisect.bisect(counts, False, key=lambda n: not _can_take(scheduler, n))
+    )
+    raise ValueError(
+        f"{steps} steps are too many: on this model's schedule of "
+        f"{scheduler.config.num_train_timesteps} timesteps, {type(scheduler).__name__} takes at "
+        f"most {limit}. Ask for fewer."
+    )
+
+
+def _kind(scheduler: Any) -> str:
+    """What the model was trained on, as far as its scheduler tells."""
+    name, config = type(scheduler).__name__, scheduler.config
+    if name.startswith("FlowMatch") or config.get("use_flow_sigmas"):
+        return "flow"
+    if name.startswith("EDM"):
+        return "edm"
+    if name.startswith("CogVideoX"):
+        return "cogvideo"
+    is_discrete = config.get("timestep_type", "discrete") == "discrete"
+    return "betas" if hasattr(scheduler, "alphas_cumprod") and is_discrete else "other"
+
+
+def _recipe(pipe: Any, kind: str, name: str) -> Recipe:
+    """On a flow model `euler` means flow-euler, and likewise for EDM, which is Karras's anyway."""
+    choices = _choices(pipe, kind)
+    plain = name.removesuffix("-karras") if kind == "edm" else name
+    for spelling in (plain, f"{kind}-{plain}"):
+        if spelling in choices:
+            return choices[spelling]
+    names = ", ".join(one for one in choices if one in NAMES)
+    raise ValueError(
+        f"--scheduler {name} does not fit this model, whose own is "
+        f"{type(pipe.scheduler).__name__}. Leave it out{names and ', or use one of '}{names}."
+    )
+
+
+def _choices(pipe: Any, kind: str) -> dict[str, Recipe]:
+    own = type(pipe.scheduler).__name__
+    if kind == "betas":
+        return {k: v for k, v in SCHEDULERS.items() if not k.startswith(("flow-", "edm-"))}
+    if kind in ("edm", "cogvideo"):
+        return _EDM if kind == "edm" else _COGVIDEO
+    choices: dict[str, Recipe] = {k: (own, {}) for k in NAMES if SCHEDULERS[k] == (own, {})}
+    if kind == "flow" and not pipe.scheduler.config.get("use_dynamic_shifting"):
+        choices |= {k: SCHEDULERS[k] for k in family_of(type(pipe).__name__).flow_schedulers}
+    return choices
+
+
+def _flow_config(config: Any, class_name: str) -> dict[str, Any]:
+    shift = config["flow_shift"] if config.get("use_flow_sigmas") else config.get("shift", 1.0)
+    timesteps = {"num_train_timesteps": config["num_train_timesteps"]}
+    if class_name.startswith("FlowMatch"):
+        return timesteps | {"shift": shift}
+    return timesteps | _FLOW_SIGMAS | {"flow_shift": shift}
+
+
+def _check_conversion(pipe: Any, scheduler: Any, name: str | None) -> None:
+    if type(pipe).__name__ in ("DDPMPipeline", "DDIMPipeline") and scheduler.init_noise_sigma != 1:
+        raise ValueError(
+            f"--scheduler {name} needs scaled inputs, and {type(pipe).__name__} does not scale "
+            "them. Use ddim, ddpm or dpm++."
+        )
+    old, new = pipe.scheduler.alphas_cumprod, scheduler.alphas_cumprod
+    if not torch.allclose(old.float(), new.float(), atol=1e-4):
+        warnings.warn(
+            f"--scheduler {name} cannot follow the noise schedule that this model was trained on, "
+            "which can spoil the image. Try ddim, euler or dpm++.",
+            stacklevel=1,
+        )
+
+
+def _can_take(scheduler: Any, steps: int) -> bool:
+    """Past its limit a scheduler may raise, repeat a noise level or run off its schedule."""
+    if isinstance(scheduler, PicardScheduler):  # Its timesteps are fractional.
+        return True
+    probe = copy.deepcopy(scheduler)
+    try:
+        probe.set_timesteps(steps)
+    except ValueError:
+        return False
+    if hasattr(probe, "sigmas"):
+        repeats = steps - len(probe.sigmas[:-1].unique())
+        return repeats <= 0 or (repeats == 1 and _stays_finite(probe))
+    timesteps = probe.timesteps
+    return len(timesteps.unique()) >= steps and timesteps.max() < len(probe.alphas_cumprod)
+
+
+def _stays_finite(scheduler: Any) -> bool:
+    """A step of no length is harmless to Euler, but a multistep solver divides by it."""
+    sample = torch.ones(1, 1, 1, 1)
+    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+        try:
+            for timestep in scheduler.timesteps:
+                output = scheduler.scale_model_input(sample, timestep)
+                sample = scheduler.step(output, timestep, sample)[0]
+        except (IndexError, RuntimeError):
+            return False
+    return bool(sample.isfinite().all())

@@ -1,0 +1,1 @@
+"""Settings, presets and the formats that store them. Private, and free of torch."""

@@ -1,0 +1,86 @@
+"""The paths in settings: absolute while they are used, and never so in a file that gets shared."""
+
+import hashlib
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from ..execution.costs import cache_folder
+from ..files import write_atomically
+from .model import Settings
+
+FILES = ("image", "mask")
+FILES_OR_IDS = ("model", "base_model", "lora")
+
+_CHECKPOINTS = (".safetensors", ".ckpt", ".pt", ".bin")
+
+
+def anchored(settings: Settings, folder: Path) -> Settings:
+    """The settings with absolute paths. A model name that is no file or folder is a hub id."""
+    paths = {}
+    for name in FILES + FILES_OR_IDS:
+        if (value := getattr(settings, name)) is not None:
+            path = folder / Path(value).expanduser()
+            if name in FILES or path.exists() or value.startswith((".", "~")):
+                paths[name] = str(absolute(path))
+    return settings.changed(**paths)
+
+
+def absolute(path: Path) -> Path:
+    """A link keeps its own name: in the hub's cache, what it points to has no suffix."""
+    return path.resolve() if path.name == ".." else path.parent.resolve() / path.name
+
+
+def require_present(settings: Settings) -> None:
+    """What looks like a path is never sent to the hub."""
+    for name in FILES_OR_IDS:
+        path = Path(getattr(settings, name) or ".")
+        is_path = path.is_absolute() or len(path.parts) > 2 or path.suffix in _CHECKPOINTS
+        if is_path and not path.exists():
+            flag = "--" + name.replace("_", "-")
+            raise ValueError(f"{path}: there is no such file or folder. Say where with {flag}.")
+
+
+def local_paths(settings: Settings) -> dict[str, Path]:
+    paths = {name: Path(getattr(settings, name) or ".") for name in FILES + FILES_OR_IDS}
+    return {name: path for name, path in paths.items() if path.is_absolute()}
+
+
+def nearby(path: Path, folder: Path) -> str | None:
+    """The way from `folder` to `path`, if they belong together: if both are in the working
+    folder, or `path` is inside `folder`, or at most one folder below a parent that they share."""
+    folder, home = folder.resolve(), Path.home().resolve()
+    shared = next((one for one in (folder, *folder.parents) if path.is_relative_to(one)), None)
+    if shared is None or shared == shared.parent:
+        return None
+    if path.is_relative_to(home) and not shared.is_relative_to(home):  # It would name the user.
+        return None
+    is_close = shared == folder or len(path.relative_to(shared).parts) <= 2
+    if not is_close and not shared.is_relative_to(Path.cwd()):
+        return None
+    way = Path(os.path.relpath(path, folder)).as_posix()
+    return way if way.startswith("../") else f"./{way}"
+
+
+def remember(path: Path) -> str:
+    """A token by which this machine, and no other, finds the path again."""
+    data = os.fsencode(path)
+    record = cache_folder() / "places" / hashlib.sha256(data).hexdigest()[:16]
+    with suppress(OSError):  # It is there already, or the cache is read-only.
+        record.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(record, data, replace=False)
+    return record.name
+
+
+def candidates(stored: str, token: str, folder: Path) -> list[Path]:
+    """Where a file in `folder` may mean by a path, likeliest first."""
+    path = Path(stored)
+    found = [folder / path]
+    if re.fullmatch("[0-9a-f]{16}", token):
+        with suppress(OSError):
+            found.append(Path(os.fsdecode((cache_folder() / "places" / token).read_bytes())))
+    if path.is_absolute():  # Its folder may have moved, and the file with it.
+        tails = [Path(*path.parts[-count:]) for count in range(len(path.parts) - 1, 0, -1)]
+        found += [base / tail for tail in tails for base in (folder, folder.resolve().parent)]
+    return [*found, folder / path.name]

@@ -1,0 +1,84 @@
+"""Settings files and presets."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..files import write_atomically
+from ..loading.text import MAX_TEXT_BYTES, decode, read_bytes
+from .keys import canonical
+from .metadata import read_metadata
+from .model import Run, Settings
+from .places import absolute, anchored, local_paths, nearby
+from .versions import VERSION, check_version, migrated
+
+PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.yaml"))}
+
+
+def read_config(path: Path) -> tuple[Settings, Run]:
+    """A YAML file, a preset's name, or one of our outputs. Relative paths start at its folder."""
+    path = _located(path.expanduser())
+    if path.suffix.lower() in (".png", ".mp4"):
+        return read_metadata(path), Run()
+    values = _from_yaml(path)
+    version = check_version(values.pop("version", VERSION), path)
+    run = Run.parse({k: values.pop(k) for k in Run.model_fields if k in values}, str(path))
+    settings = migrated(Settings.parse(values, str(path)), version, path)
+    return anchored(settings, path.parent), run.starting_at(path.parent)
+
+
+def read_settings(path: Path) -> Settings:
+    return read_config(path)[0]
+
+
+def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:
+    values = {"version": VERSION} | settings.model_dump(exclude_defaults=True)
+    for name, local in local_paths(settings).items():
+        values[name] = nearby(local, absolute(path).parent) or str(local)
+    text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    write_atomically(path, text.encode(), replace=overwrite)
+
+
+def _located(path: Path) -> Path:
+    """A file of that name comes before a preset."""
+    is_a_name = str(path.parent) in (".", "configs") and path.suffix in ("", ".yaml", ".yml")
+    if path.is_file() or not is_a_name:
+        return path
+    if (preset := PRESETS.get(path.stem.lower())) is None:
+        raise ValueError(
+            f"Cannot read {path}: it is no file, and none of the presets {', '.join(PRESETS)}."
+        )
+    return preset
+
+
+def _from_yaml(path: Path) -> dict[str, Any]:
+    """Values stay text until each setting reads its own: YAML would turn `1e-2` into a string,
+    `010` into 8 and the prompt `no` into False."""
+    text = decode(read_bytes(path, MAX_TEXT_BYTES), path)
+    text = "\n".join(line.rstrip() for line in text.split("\n")).replace(":\t", ": ")
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else path
+        problem = getattr(error, "problem", None) or error
+        raise ValueError(
+            f"{where}: {problem}. Write `key: value` lines, and quote text that holds a colon."
+        ) from None
+    if root is None:
+        return {}
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold `key: value` lines, with a space after the colon.")
+    values: dict[str, Any] = {}
+    for key, value in root.value:
+        where = f"{path}, line {key.start_mark.line + 1}"
+        name = canonical(str(key.value))
+        if not isinstance(value, yaml.ScalarNode):
+            raise ValueError(
+                f"{where}: {name} takes one value. Quote text that starts with [ or {{."
+            )
+        if name in values:
+            raise ValueError(f"{where}: {name} is set twice. Keep one.")
+        values[name] = None if value.tag.endswith(":null") else value.value.strip()
+    return {name: value for name, value in values.items() if value is not None}

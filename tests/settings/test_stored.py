@@ -1,0 +1,69 @@
+"""What users have stored. These samples must keep opening whole, so never edit one: add another."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image, PngImagePlugin
+
+from picard_diffusion import PicardScheduler
+from picard_diffusion.cli import main
+from picard_diffusion.settings.stored import read_settings
+
+SAMPLES = Path(__file__).parent / "samples"
+SETTINGS_1 = json.loads("""{
+    "prompt": "a bag", "negative_prompt": "red", "model": "a/b", "base_model": "a/c",
+    "lora": "a/d", "lora_scale": 0.5, "prediction_type": "epsilon", "scheduler": "picard",
+    "steps": 9, "guidance": 3.0, "size": "32x40", "seed": 1, "image": "/in.png",
+    "mask": "/mask.png", "strength": 0.5, "dtype": "float32", "window": 4, "tolerance": 0.03,
+    "depth": 9, "num_slices": 2, "max_batch_size": 8
+}""")
+RAW = {"raw_output": True}  # What a mask meant in version 1.
+SCHEDULER = json.loads("""{
+    "num_train_timesteps": 1000, "beta_start": 0.00085, "beta_end": 0.012,
+    "beta_schedule": "scaled_linear", "trained_betas": null, "prediction_type": "v_prediction",
+    "rescale_betas_zero_snr": false, "num_slices": 3, "early_stop": 0.01, "denoise_final": false,
+    "probability_flow": true
+}""")
+
+
+def test_png_metadata_version_1(tmp_path):
+    info = PngImagePlugin.PngInfo()
+    stored = {"version": 1, "settings": SETTINGS_1, "sha256": {}}
+    info.add_text("picard-diffusion", json.dumps(stored))
+    Image.new("RGB", (1, 1)).save(tmp_path / "old.png", pnginfo=info)
+    assert read_settings(tmp_path / "old.png").model_dump(exclude_unset=True) == SETTINGS_1 | RAW
+
+
+@pytest.mark.parametrize("header", ["version: 1\n", ""])
+def test_settings_file_version_1(header, tmp_path):
+    values = SETTINGS_1 | {"count": 2, "device": "cpu"}
+    (tmp_path / "old.yaml").write_text(header + "".join(f"{k}: {v}\n" for k, v in values.items()))
+    expected = values | RAW if header else values
+    assert read_settings(tmp_path / "old.yaml").model_dump(exclude_unset=True) == expected
+
+
+def test_scheduler_config(tmp_path):
+    stored = {"_class_name": "PicardScheduler", "_diffusers_version": "0.43.0", **SCHEDULER}
+    (tmp_path / "scheduler_config.json").write_text(json.dumps(stored))
+    config = PicardScheduler.from_pretrained(tmp_path).config
+    assert {name: config[name] for name in SCHEDULER} == SCHEDULER
+
+
+@pytest.mark.parametrize(
+    ("config", "picture"),
+    [
+        ("release-0.1.png", "release-0.1.png"),
+        ("masked-1.png", "masked-1.png"),  # Its inputs have absolute paths that no longer exist.
+        ("masked-1.yaml", "masked-1.png"),
+        ("masked-2.png", "masked-2.png"),
+    ],
+)
+def test_a_stored_file_gives_its_picture(config, picture, tmp_path):
+    old, new = SAMPLES / picture, tmp_path / "new.png"
+    arguments = ["generate", "--config", str(SAMPLES / config), "--device", "cpu", "-o", str(new)]
+    assert CliRunner().invoke(main, arguments).exit_code == 0
+    pixels = [np.asarray(Image.open(path), dtype=int) for path in (old, new)]
+    assert np.abs(pixels[0] - pixels[1]).max() <= 1  # Another CPU may round otherwise.
