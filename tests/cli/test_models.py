@@ -11,7 +11,7 @@ import torch
 from click.testing import CliRunner
 from helpers import seeded, use
 from peft import get_peft_model_state_dict
-from picard_diffusion.recipes import checkpoints, devices, folders
+from picard_diffusion.loading import checkpoints, devices, folders
 from safetensors.torch import save_file
 from single_file import save_single_file
 from terminal import EXACT, assert_stock_image, pixels, refusal, run, slow
