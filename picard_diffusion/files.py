@@ -22,3 +22,9 @@ def write_atomically(path: Path, data: bytes, *, replace: bool) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("PICARD_DIFFUSION_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "picard-diffusion")

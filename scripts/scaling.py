@@ -20,12 +20,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from picard_diffusion import langevin
-from picard_diffusion.solver.diagonal import fixed_depth
+from picard_diffusion import langevin, speculate
+from picard_diffusion.solver.diagonal import diagonal
 from picard_diffusion.solver.grid import exponential_step, paper_grid, slices_of
 from picard_diffusion.solver.levels import Level
-from picard_diffusion.solver.lookahead import LookAhead
-from picard_diffusion.solver.wavefront import Wavefront
 
 EPSILON = 0.1
 METHODS = ("sequential", "slice by slice", "paper's wavefront", "adaptive")
@@ -95,6 +93,35 @@ def langevin_rounds(target: str, d: int, seed: int) -> list[int]:
     ]
 
 
+def fixed_depth(start, slices, depth, evaluate, advance):
+    """Algorithm 2: the sample after `depth` Picard iterations, in N + J rounds.
+
+    Pass 0 is the paper's start, which takes every score of a slice at the slice's first point.
+    Each later pass takes them at the points of the pass before.
+
+    Args:
+        start: The sample at the first grid point.
+        slices: The steps of each time slice.
+        depth: The paper's J.
+        evaluate: One round: the scores of some steps, given their stacked points.
+        advance: `advance(step, x, score)` is the next point. Its noise is fixed for each step.
+    """
+    points = [start] * slices[-1].stop
+    entries = [start] * (len(slices) + 1)
+    for wave, active in enumerate(diagonal(len(slices), depth + 1)):
+        if wave < len(slices):
+            for step in slices[wave]:
+                points[step] = entries[wave]
+        steps = range(slices[active[0]].start, slices[active[-1]].stop)
+        scores = evaluate(steps, torch.stack(points[steps.start : steps.stop]))
+        for n in reversed(active):  # Later slices first: they read what the last wave left.
+            x = entries[n]
+            for step in slices[n]:
+                points[step], x = x, advance(step, x, scores[step - steps.start])
+            entries[n + 1] = x
+    return entries[-1]
+
+
 class Diffusion:
     """The reverse SDE for data of unit variance, with T = log(d / eps^2), slices of length about 1,
     an early stop at 0.05, and d T / 4 + 24 steps, in place of the theorem's d T^2 / eps^2."""
@@ -116,7 +143,9 @@ class Diffusion:
         )
 
     def score(self, steps: range, x):
-        power = self.powers[steps.start : steps.stop]
+        return self._score(self.powers[steps.start : steps.stop], x)
+
+    def _score(self, power, x):
         mean, variance = power.sqrt() * self.centre, power * self.variance + 1 - power
         return (mean * torch.tanh(mean * x / variance) - x) / variance
 
@@ -147,42 +176,19 @@ class Diffusion:
 
     def adaptive(self, tolerance: float):
         """The pipelines' sampler, with no limit on the window. The network predicts x0."""
-        drafts, x = ExactDrafts(self), self.start
-        sampler = LookAhead(drafts, self.steps, tolerance)
-        for step in range(self.steps):
-            x = self.advance_on_clean(step, x, sampler.answer((step, x), step, changed=False))
-        return x, drafts.rounds
 
-    def advance_on_clean(self, step: int, x, clean):
-        return self.advance(step, x, self.levels[step].score(x, clean))
+        def clean(x, step):
+            power = self.powers[step, 0]
+            return (x + (1 - power) * self._score(power, x)) / power.sqrt()
 
+        def loop(network):
+            x = self.start
+            for step, level in enumerate(self.levels):
+                x = self.advance(step, x, level.score(x, network(x, torch.tensor([step]))))
+            return x
 
-class ExactDrafts:
-    """What `LookAhead` needs of a problem whose score has a closed form."""
-
-    def __init__(self, problem: Diffusion):
-        self.problem, self.front = problem, Wavefront(problem.levels, 1e-7)
-        self.clean, self.rounds = {}, 0
-
-    def accept(self, call, acceptance):
-        step, x = call
-        if step in self.clean and self.front.excess(step, x, acceptance) <= 0:
-            return self.clean[step] + self.front.correction(step, x)
-        return None
-
-    def run_round(self, call, width: int, acceptance):
-        problem, (first, x) = self.problem, call
-        steps = range(first, min(first + width, problem.steps))
-
-        def guess(y, step):
-            return problem.advance_on_clean(step, y, self.front.predict(step, y))
-
-        inputs = torch.stack(list(accumulate(steps[:-1], guess, initial=x)))
-        power = problem.powers[steps.start : steps.stop]
-        clean = (inputs + (1 - power) * problem.score(steps, inputs)) / power.sqrt()
-        self.front.record(steps, inputs, clean)
-        self.clean, self.rounds = dict(zip(steps, clean, strict=True)), self.rounds + 1
-        return clean[0]
+        result = speculate(loop, clean, window=self.steps, tolerance=tolerance)
+        return result.value, result.report.rounds
 
 
 def diffusion_rounds(target: str, d: int, seed: int) -> list[int]:
@@ -192,7 +198,7 @@ def diffusion_rounds(target: str, d: int, seed: int) -> list[int]:
         problem.steps,
         slices * least(lambda sweeps: is_close(problem.slice_by_slice(sweeps), exact)),
         slices + least(lambda depth: is_close(problem.wavefront(depth), exact)),
-        fewest_rounds(problem.adaptive, exact, 0.2),
+        fewest_rounds(problem.adaptive, exact, 2.0),
     ]
 
 

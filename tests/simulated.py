@@ -18,6 +18,7 @@ from torch import Tensor
 from torch._C import _functorch as functorch
 from torch.overrides import TorchFunctionMode
 
+from picard_diffusion.engine.deferred import Deferred
 from picard_diffusion.execution.trees import leaves_of, map_leaves
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -70,12 +71,21 @@ def _tensors(tree):
 
 
 class _Rules(TorchFunctionMode):
-    def __init__(self):
+    def __init__(self, has_float64):
         super().__init__()
-        self.waits = []
+        self.waits, self._has_float64 = [], has_float64
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = self._apply(function, types, args, kwargs)
+        is_double = type(result) is Tensor and result.dtype == torch.float64
+        if is_double and not self._has_float64 and _is_on_gpu(result):
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype.")
+        return result
+
+    def _apply(self, function, types, args, kwargs):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        if Deferred in types:  # It has no storage yet, and comes back here with real tensors.
+            return NotImplemented
         if name in ("__get__", "__set__"):
             name = function.__self__.__name__
         tensors = _tensors((args, kwargs))
@@ -152,8 +162,11 @@ class _Rules(TorchFunctionMode):
 
 
 @contextmanager
-def gpu():
-    """Inside, "cuda" is the simulated device. Yields a list of the waits for it."""
+def gpu(has_float64=True):
+    """Inside, "cuda" is the simulated device. Yields a list of the waits for it.
+
+    Without `has_float64` it also keeps the rule of Apple's GPUs, which have no such type.
+    """
     stream = _Generator(GPU).manual_seed(0)
     cuda = {
         "_lazy_init": lambda: None,
@@ -168,6 +181,6 @@ def gpu():
     with (
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch.object(torch, "Generator", _Generator),
-        _Rules() as rules,
+        _Rules(has_float64) as rules,
     ):
         yield rules.waits

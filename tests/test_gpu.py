@@ -1,6 +1,5 @@
 """The main cases on "cuda", which is simulated where there is none, and the waits for it."""
 
-import itertools
 from collections import Counter
 
 import pytest
@@ -46,7 +45,7 @@ def test_the_device_keeps_cudas_rules(gpu, fault):
     ("name", "scheduler", "stream", "extra"),
     [
         *((SD, "DDIM", stream, {"eta": 1.0}) for stream in ("cpu", "cuda", None)),
-        *((SD, "KDPM2AncestralDiscrete", stream, {}) for stream in ("cuda", None)),  # By replay.
+        *((SD, "KDPM2AncestralDiscrete", stream, {}) for stream in ("cuda", None)),
         (SD, "Picard", "cuda", {}),
         (SD, "PNDM", "cuda", {}),
         (SD, "UniPCMultistep", "cuda", {"guidance_rescale": 0.7}),
@@ -60,7 +59,7 @@ def test_the_device_keeps_cudas_rules(gpu, fault):
         ("DDPM", None, None, {}),
     ],
 )
-@pytest.mark.filterwarnings("error:The loop left the path")
+@pytest.mark.filterwarnings("error:Sampl")
 def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
     pipe, arguments = tiny.build(name)
     pipe = (use(pipe, scheduler) if scheduler else pipe).to(gpu)
@@ -75,7 +74,7 @@ def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
     (expected, next_draw), (output, our_next_draw) = map(run, [pipe, parallelize(pipe, window=4)])
     assert_same(output.images, expected.images, 0.02)
     assert torch.equal(our_next_draw, next_draw)
-    assert output.report.rounds < output.report.steps
+    assert output.report.rounds <= output.report.steps - 1 < output.report.evaluations
 
 
 @pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto"}, {"depth": 8}], ids=str)
@@ -90,7 +89,7 @@ def test_other_settings(gpu, options):
 
 
 @pytest.mark.parametrize("name", ["WanImageToVideoPipeline", "QwenImagePipeline"])
-def test_other_families_by_replay(gpu, name):
+def test_other_families(gpu, name):
     pipe, arguments = zoo.build(name)
     arguments = map_tensors(lambda x: x.to(gpu), arguments) | {"output_type": "latent"}
     expected, output = (
@@ -151,7 +150,7 @@ def test_shares_leave_the_device_in_one_read_and_land_on_the_receivers():
 
 
 @pytest.mark.parametrize(("model", "scheduler"), [("bundled", "DDIM"), ("flow", "flow Euler")])
-def test_one_read_a_round_and_the_rounds_of_the_cpu(model, scheduler):
+def test_few_waits_and_the_rounds_of_the_cpu(model, scheduler):
     member = PANEL[model]
     stock = member.load(scheduler).to("cpu")
     on_cpu = parallelize(stock, window=8)(**member.arguments([0], 40, 3))
@@ -160,8 +159,28 @@ def test_one_read_a_round_and_the_rounds_of_the_cpu(model, scheduler):
         ours = Counter(wait.kind for wait in waits if wait.module.startswith("picard_diffusion"))
         assert psnr(output.images.cpu(), on_cpu.images) > 70
     assert output.report == on_cpu.report
-    assert output.report.rounds <= ours["read"] <= output.report.rounds + 7  # To start and end.
+    # Two for a real step, one for a rehearsed one, and four for a round.
+    report = output.report
+    assert (
+        report.steps
+        <= ours["read"]
+        <= 2 * report.steps + report.evaluations + 4 * report.rounds + 15
+    )
     assert ours["upload"] <= 3
+
+
+@pytest.mark.parametrize(
+    "settings", [{"tolerance": 0.01}, {"window": "auto"}, {"depth": 3}], ids=str
+)
+@pytest.mark.filterwarnings("ignore:depth")
+def test_a_device_without_float64(settings):
+    pipe, arguments = tiny.build(SD)
+    fast = parallelize(use(pipe, "Picard"), **{"window": 4} | settings)
+    expected = fast(**arguments, generator=seeded()).images
+    with simulated.gpu(has_float64=False):
+        with pytest.raises(TypeError, match="float64"):
+            on_gpu(2).double()
+        assert_same(fast.to("cuda")(**arguments, generator=seeded()).images.cpu(), expected, 0.01)
 
 
 def test_a_callback_may_still_move_the_latents(gpu, stock):
@@ -176,23 +195,11 @@ def test_a_callback_may_still_move_the_latents(gpu, stock):
     assert psnr(output.images, expected.images) > 45
 
 
-def test_a_path_that_was_not_foreseen_is_not_silent(gpu, stock):
-    generator, calls = seeded(), itertools.count()
-
-    def steal_noise(*_):
-        if next(calls) == 5:
-            torch.randn(64, generator=generator)
-
-    use(stock, "DDPM").to(gpu).unet.register_forward_hook(steal_noise)
-    with pytest.warns(RuntimeWarning, match="left the path"):
-        draw(parallelize(stock, window=4), steps=30, generator=generator, guidance_scale=1)
-
-
 def test_nan_is_named_by_its_step(gpu):
     pipe, arguments = tiny.build(SD)
 
     def spoil(_, args, kwargs, output):
-        return (output[0] / (kwargs["timestep"] > 600).view(-1, 1, 1, 1),)
+        return (output[0] / (args[1] > 600).view(-1, 1, 1, 1),)
 
     pipe.to(gpu).unet.register_forward_hook(spoil, with_kwargs=True)
     with pytest.raises(FloatingPointError, match="step 3 of 8"):

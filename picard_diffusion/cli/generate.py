@@ -15,7 +15,8 @@ from ..settings.model import Settings
 from ..solver.report import Report
 from .outputs import encode, save, sequential_twin
 
-_WARM_UP_STEPS = 4
+_WARM_UP_STEPS = 2
+_PNDM_STEPS = 4  # It takes no fewer.
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Outcome:
     sequential: "Outcome | None" = None
     psnr: float = math.inf
 
+    @property
+    def speedup(self) -> float:
+        """Against the stock loop on one device."""
+        return self.sequential.seconds / self.seconds if self.sequential else 1.0
+
     def line(self) -> str:
         text = (
             f"{plain(self.path)}: seed {self.settings.seed}, {self.report.steps} steps, "
@@ -34,7 +40,10 @@ class Outcome:
         )
         if self.sequential is None:
             return text
-        return f"{text}; sequential {self.sequential.seconds:.2f} seconds, PSNR {self.psnr:.1f} dB"
+        return (
+            f"{text}; sequential {self.sequential.seconds:.2f} seconds, "
+            f"speed-up {self.speedup:.2f}x, PSNR {self.psnr:.1f} dB"
+        )
 
     def json(self) -> str:
         counts = ("steps", "rounds", "evaluations", "window", "ranks")
@@ -48,6 +57,7 @@ class Outcome:
         if self.sequential is not None:
             values["sequential_path"] = str(self.sequential.path)
             values["sequential_seconds"] = round(self.sequential.seconds, 4)
+            values["speedup"] = round(self.speedup, 2)
             values["psnr"] = round(self.psnr, 2) if self.psnr < math.inf else None
         return json.dumps(values)
 
@@ -61,34 +71,40 @@ class Generator:
     compare: bool
 
     def warm_up(self, settings: Settings) -> None:
-        """Pay what only a first call costs, so that neither side of a comparison is timed cold.
+        """Run two stock steps, and a call on every worker, so that neither side starts cold.
 
-        The parallel run is whole, as it meets batches of many sizes and may time the window.
+        Nothing of ours runs, so its timing and testing count against the first parallel image.
         """
-        settings = with_defaults(self.pipe, settings)
-        self._call(settings)
-        few = math.ceil(_WARM_UP_STEPS / (settings.strength or 1))
-        self._call(_sequential(settings).changed(steps=min(few, settings.steps or few)))
+        settings = _sequential(with_defaults(self.pipe, settings))
+        is_pndm = "PNDM" in type(self.pipe.scheduler).__name__
+        few = math.ceil((_PNDM_STEPS if is_pndm else _WARM_UP_STEPS) / (settings.strength or 1))
+        self._call(
+            settings.changed(steps=min(few, settings.steps or few)), _stock=True, _warm_up=True
+        )
 
     def make(self, settings: Settings, path: Path) -> Outcome:
         frames, outcome = self._make(settings, path)
         if not self.compare:
             return outcome
-        reference, sequential = self._make(_sequential(settings), sequential_twin(path))
+        reference, sequential = self._make(
+            _sequential(settings), sequential_twin(path), _stock=True
+        )
         return replace(outcome, sequential=sequential, psnr=psnr(frames, reference))
 
-    def _make(self, settings: Settings, path: Path) -> tuple[list[Image.Image], Outcome]:
+    def _make(
+        self, settings: Settings, path: Path, **options: bool
+    ) -> tuple[list[Image.Image], Outcome]:
         settings = with_defaults(self.pipe, settings)
-        output, seconds = self._call(settings)
+        output, seconds = self._call(settings, **options)
         if settings.depth is None:
             settings = settings.changed(window=output.report.window)
         frames = self._frames(output, settings)
         path = save(encode(frames, settings, path), path, self.overwrite)
         return frames, Outcome(path, settings, output.report, seconds)
 
-    def _call(self, settings: Settings) -> tuple[Any, float]:
+    def _call(self, settings: Settings, **options: bool) -> tuple[Any, float]:
         arguments = call_arguments(self.pipe, settings, self.image, self.mask)
-        return timed_call(self.pipe, arguments, settings.seed or 0)
+        return timed_call(self.pipe, arguments | options, settings.seed or 0)
 
     def _frames(self, output: Any, settings: Settings) -> list[Image.Image]:
         first = output[0][0]
@@ -101,4 +117,4 @@ class Generator:
 
 
 def _sequential(settings: Settings) -> Settings:
-    return settings.changed(window=1, depth=None)
+    return settings.changed(window=1, depth=None, max_batch_size=None)

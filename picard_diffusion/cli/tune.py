@@ -5,8 +5,8 @@ from typing import Any
 
 from PIL import Image
 
-from ..execution.costs import CostCurve
-from ..execution.window import candidates, choose_window, expected_rounds, expected_speedup
+from ..execution.tuning import AutomaticWindow
+from ..execution.window import expected_rounds
 from ..loading.calls import call_arguments, with_defaults
 from ..loading.tasks import parameters_of
 from ..pipelines import calibrate
@@ -15,17 +15,16 @@ from ..settings.model import Settings
 Inputs = tuple[Image.Image | None, Image.Image | None]  # An image and a mask.
 
 
-class _Surveyed(Exception):
+class _Surveyed(BaseException):
     """Ends the pipeline's call once its first step has been timed."""
 
 
 def survey(pipe: Any, settings: Settings, inputs: Inputs, fresh: bool) -> str:
     lines: list[str] = []
 
-    def tabulate(curve: CostCurve, steps: int) -> None:
-        if fresh:
-            curve.forget()
-        lines.extend(_table(curve, steps))
+    def tabulate(automatic: AutomaticWindow, steps: int) -> None:
+        is_sound = automatic.survey(steps, fresh)
+        lines.extend(_table(automatic, steps) + _advice(automatic, steps, is_sound))
         raise _Surveyed
 
     prompt = "a photo" if "prompt" in parameters_of(pipe._stock_class) else None
@@ -56,23 +55,28 @@ def choose_tolerance(
     return "\n".join(lines), tuned
 
 
-def _table(curve: CostCurve, steps: int) -> list[str]:
-    chosen = choose_window(curve, steps, curve.unit)
-    lines = ["window  ms a round  expected rounds  expected speed-up"]
-    for window in candidates(steps, curve.unit):
-        if window <= 4 * chosen:
-            rounds = steps if window == 1 else expected_rounds(steps, window)
-            speedup = expected_speedup(curve, steps, window)
-            lines.append(
-                f"{window:6}  {1000 * curve(window):10.1f}  {rounds:15.0f}  {speedup:16.2f}x"
-            )
-    if chosen == 1:
+def _table(automatic: AutomaticWindow, steps: int) -> list[str]:
+    costs = automatic.costs
+    return ["window  ms a round  expected rounds  expected speed-up"] + [
+        f"{window:6}  {1000 * seconds:10.1f}  {expected_rounds(steps, window):15.0f}  "
+        f"{costs.speedup(steps, window):16.2f}x"
+        for window, seconds in sorted(costs.seconds.items())
+        if window <= steps
+    ]
+
+
+def _advice(automatic: AutomaticWindow, steps: int, is_sound: bool) -> list[str]:
+    if not is_sound:
+        return [
+            "A wider round was quicker than a narrower one each time that they were timed, so "
+            "these times say nothing and were not stored. Run tune again when the machine is idle."
+        ]
+    if (chosen := automatic.costs.best_window(steps)) == 1:
         verdict = "sequential: batching does not pay on this hardware"
     else:
-        verdict = f"window {chosen}: about {expected_speedup(curve, steps, chosen):.1f}x"
+        verdict = f"window {chosen}: about {automatic.costs.speedup(steps, chosen):.1f}x"
     return [
-        *lines,
         f"For {steps} steps, auto chooses {verdict}.",
         "Times are measured; the rest is a projection, which `generate --compare` checks.",
-        f"Stored in {curve.path}",
+        f"Stored in {automatic.timings.path}",
     ]

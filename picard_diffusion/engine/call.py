@@ -1,19 +1,17 @@
 """A call of the network, copied out of the loop's reach."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..execution.batch import autocast_of
-from ..execution.flat import Flat, Unfit, equal, is_float, own
+from ..execution.flat import CannotParallelize, Flat, cloned, equal
+from ..execution.modes import autocast_of, device_of
 from ..execution.trees import leaves_of, read
 from .deferred import Deferred, flatten_call
 
 
-@dataclass(frozen=True)
 class Call:
     """Attributes:
     index: Its position among the loop's calls.
@@ -21,70 +19,80 @@ class Call:
     place: Its position in the step.
     """
 
-    flat: Flat
-    index: int
-    step: int
-    place: int
+    __slots__ = ("flat", "index", "place", "shapes", "step")
+
+    def __init__(self, flat: Flat, index: int = 0, step: int = 0, place: int = 0) -> None:
+        self.flat, self.shapes = flat, flat.shapes
+        self.index, self.step, self.place = index, step, place
 
     @property
     def network(self) -> str:
         return self.flat.leaves[0]
 
     @property
-    def networks(self) -> tuple[str, ...]:
-        """Its network, and the helpers that run with it."""
-        paths = self.flat.layout.paths.items()
-        helpers = (self.flat.leaves[k] for path, k in paths if path[0] == 1 and path[2:] == (0,))
-        return self.network, *helpers
-
-    @property
     def autocast(self) -> torch.dtype | None:
         return self.flat.leaves[1]
 
-    def scaled(self, factor: float) -> Flat:
-        """The call with the likely sample of each of its networks multiplied."""
-        leaves, samples = self.flat.leaves, dict[Any, int]()
-        floats = [(path, k) for path, k in self.flat.layout.paths.items() if is_float(leaves[k])]
-        for path, k in sorted(floats, key=lambda pair: -min(2, leaves[pair[1]].ndim)):
-            samples.setdefault(path[1] if path[0] else None, k)
-        return self.flat.replaced({k: own(factor * leaves[k]) for k in samples.values()})
+
+class Answered(NamedTuple):
+    call: Call
+    answer: Flat
 
 
 def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     """The call as the loop made it, on the loop's own tensors."""
-    flat = flatten_call(name, autocast_of(device_of(leaves_of((args, kwargs)))), args, kwargs)
+    device = device_of(x for x in leaves_of((args, kwargs)) if type(x) is not Deferred)
+    flat = flatten_call(name, autocast_of(device), args, kwargs)
     if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in flat.leaves):
-        raise Unfit(
+        raise CannotParallelize(
             "the network's arguments require gradients (if the loop takes none, run it under "
             "torch.no_grad())"
         )
     return flat
 
 
-def snapshot(flat: Flat, earlier: Sequence[Call]) -> Flat:
+def snapshot(flat: Flat, earlier: Iterable[Call]) -> Flat:
     """A private copy. A leaf that equals the same argument of an earlier call is that very object.
 
-    So conditioning is kept and sent once, and `is` tells what has not changed.
+    So conditioning is kept and sent once, and `is` tells what has not changed. The first of the
+    earlier calls that has an equal leaf gives it.
     """
-    pairs = [
-        (position, candidate)
-        for path, position in flat.layout.paths.items()
-        for candidate in _values_at(path, earlier)
-    ]
-    verdicts = read([equal(flat.leaves[position], candidate) for position, candidate in pairs])
-    known = dict(
-        pair for pair, is_equal in zip(pairs[::-1], verdicts[::-1], strict=True) if is_equal
-    )
-    return Flat(
-        flat.layout, [known[k] if k in known else own(x) for k, x in enumerate(flat.leaves)]
-    )
+    others = [call.flat.leaves for call in earlier if call.flat.layout is flat.layout]
+    leaves, unread = [], list[tuple[int, Any, Tensor]]()
+    for position, leaf in enumerate(flat.leaves):
+        tried: list[int] = []
+        for other in others:
+            if (candidate := other[position]) is leaf and not isinstance(leaf, Tensor):
+                verdict: bool | Tensor = True
+            elif id(candidate) in tried:
+                continue
+            elif isinstance(verdict := equal(leaf, candidate), Tensor):
+                unread.append((position, candidate, verdict))
+            if verdict is True:
+                leaves.append(candidate)
+                break
+            tried.append(id(candidate))
+        else:
+            leaves.append(_NEW)
+    verdicts = read([verdict for _, _, verdict in unread])  # One wait for the device serves all.
+    for (position, candidate, _), is_equal in zip(unread, verdicts, strict=True):
+        if is_equal and leaves[position] is _NEW:
+            leaves[position] = candidate
+    pairs = zip(leaves, flat.leaves, strict=True)
+    return Flat(flat.layout, [cloned(leaf) if known is _NEW else known for known, leaf in pairs])
 
 
-def device_of(leaves: Iterable[Any]) -> torch.device:
-    tensors = (leaf for leaf in leaves if isinstance(leaf, Tensor) and type(leaf) is not Deferred)
-    return next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
+def is_same(one: Flat, other: Flat) -> bool:
+    """For snapshots of which one was taken against the other."""
+    pairs = zip(one.leaves, other.leaves, strict=False)
+    return one.layout is other.layout and all(a is b for a, b in pairs)
 
 
-def _values_at(path: tuple[Any, ...], calls: Sequence[Call]) -> Iterable[Any]:
-    flats = (call.flat for call in calls if path in call.flat.layout.paths)
-    return {id(x := flat.leaves[flat.layout.paths[path]]): x for flat in flats}.values()
+def equals(flat: Flat, call: Call) -> bool:
+    """Whether the loop's call has the very arguments of `call`."""
+    if flat.layout is not call.flat.layout:
+        return False
+    return all(read([*map(equal, flat.leaves, call.flat.leaves)]))
+
+
+_NEW = object()

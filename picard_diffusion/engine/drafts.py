@@ -1,178 +1,193 @@
-"""The calls that replay has evaluated ahead of the loop."""
+"""The calls that have been evaluated ahead of the loop, and the answers that they allow."""
 
+import math
 from collections import deque
-from collections.abc import Callable
-from itertools import takewhile
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..execution.batch import autocast_to
 from ..execution.flat import Flat, is_float
-from ..execution.trees import read
-from ..solver.acceptance import Acceptance
+from ..solver.acceptance import Acceptance, Miss
 from ..solver.levels import widen
-from .call import Call, device_of, snapshot
-from .latents import Latents
-from .predictor import Predictor
-from .rehearsal import Rehearsal, Stop
+from ..solver.predictor import Point, fit_trend
+from .call import Answered, Call, is_same, snapshot
+from .latents import Latents, as_rows, cropped
+from .streams import Stream
 
+_SECANTS_A_ROUND = 4
 _RECENT = 4  # The calls among which one looks for arguments that it repeats.
-_SURVEYED = 6
-_MOST_CALLS_A_STEP = 16
 
 
-class Draft(NamedTuple):
-    call: Call
-    answer: Flat
-
-
-class ReplayDrafts:
-    """Collects a window of calls from a rehearsal, and answers the real loop from them.
+class Drafts:
+    """The latest round's evaluations, with what the real loop and all rounds have taught.
 
     Attributes:
         recent: The real loop's last calls, with what it was told.
-        strays: The rehearsals in a row that did not reach the real loop's call.
     """
 
-    def __init__(self, rehearsal: Rehearsal, evaluate: Callable[[list[Call]], list[Flat]]) -> None:
-        """`evaluate` answers the first call, and as many of the others as it can."""
-        self._rehearsal, self._evaluate = rehearsal, evaluate
-        self.latents = Latents()
-        self.recent: deque[Draft] = deque(maxlen=_RECENT)
-        self.strays = 0
-        self._predictor = Predictor(self.latents)
-        self._drafts: dict[int, Draft] = {}
+    def __init__(self, acceptance: Acceptance) -> None:
+        self.latents, self._acceptance = Latents(), acceptance
+        self.recent: deque[Answered] = deque(maxlen=_RECENT)
+        self._drafts: dict[int, Answered] = {}
+        self._streams: dict[Any, Stream | None] = {}
+        self._earlier: dict[Any, deque[Call]] = {}
 
-    def next_call(self, flat: Flat) -> Call:
-        return self._after([draft.call for draft in self.recent], flat)
+    def following(self, flat: Flat, rehearsed: Sequence[Call] = ()) -> Call:
+        """A numbered copy of the call that comes after the real ones and these."""
+        earlier = [*(one.call for one in self.recent), *rehearsed[-_RECENT:]][: -_RECENT - 1 : -1]
+        if not earlier:
+            return Call(snapshot(flat, []))
+        last = earlier[0]
+        draft = self._drafts.get(last.index + 1)
+        call = Call(snapshot(flat, [draft.call, *earlier] if draft else earlier), last.index + 1)
+        stays = self.latents.are_same(call, last)
+        call.step, call.place = (last.step, last.place + 1) if stays else (last.step + 1, 0)
+        return call
 
     def is_outdated(self, call: Call) -> bool:
         """Whether the call was evaluated, but under other conditioning."""
         draft = self._drafts.get(call.index)
-        if draft is None or not self.latents.boxes(call.flat):
+        if draft is None or not self.latents.boxes(call):
             return False
-        return not self.latents.all_else_is_same(call.flat, draft.call.flat)
+        return not self.latents.all_else_is_same(call, draft.call)
 
-    def distrust(self) -> None:
-        self._drafts.clear()
-        self._predictor.forget()
+    def accept(self, call: Call) -> Flat | None:
+        """The answer to a real call, if one was evaluated near its latents.
 
-    def accept(self, call: Call, acceptance: Acceptance) -> Flat | None:
+        Every other argument must be the very same.
+        """
         if (draft := self._drafts.get(call.index)) is None:
             return None
-        if _is_same(call.flat, draft.call.flat):
+        if is_same(call.flat, draft.call.flat):
             return draft.answer
-        if not self.latents.all_else_is_same(call.flat, draft.call.flat):
+        stream, earlier = self.stream_of(*draft), self._earlier.get((call.place, call.shapes))
+        if not (stream and earlier and self.latents.all_else_is_same(call, draft.call)):
             return None
-        resolution = self._predictor.resolution(call, draft.answer)
-        if not self.latents.are_near(call.flat, draft.call.flat, acceptance, resolution):
+        misses, is_corrected = self._misses(call, draft.call, earlier), stream.predictor.secants
+        if not self._acceptance.accepts(call.step, misses, stream.resolution, bool(is_corrected)):
             return None
-        return self._corrected(draft, call)
+        return self.corrected(draft, call)
 
-    def run_round(self, call: Call, width: int, acceptance: Acceptance) -> Flat:
-        calls = self.rehearse(call, width)
-        drafts = [*map(Draft, calls, self._evaluate(calls))]
-        with autocast_to(None, device_of(call.flat.leaves)):
-            for new in drafts:
-                old = self._drafts.get(new.call.index)
-                if old and self.latents.all_else_is_same(new.call.flat, old.call.flat):
-                    self._predictor.learn(*old, *new)
-        self._drafts = {draft.call.index: draft for draft in drafts}
-        return drafts[0].answer
+    def record(self, call: Call, answer: Flat) -> None:
+        """The real loop has been given this answer."""
+        self.recent.append(Answered(call, answer))
+        self._drafts.pop(call.index, None)
+        self._earlier.setdefault((call.place, call.shapes), deque(maxlen=2)).appendleft(call)
+        if stream := self.stream_of(call, answer):
+            predictor = stream.predictor
+            predictor.path.append(predictor.point(stream.input_of(call), stream.output_of(answer)))
 
-    def finish(self) -> None:
-        """Every answer was checked as it was given."""
+    def replace(self, evaluated: list[Answered]) -> None:
+        """Take in a round. Each call that the last one had too shows how the network responds."""
+        again = [
+            (self._drafts[new.call.index], new)
+            for new in evaluated
+            if new.call.index in self._drafts
+        ]
+        steps = sorted({new.call.step for _, new in again})
+        stride = math.ceil(len(steps) / _SECANTS_A_ROUND) or 1  # Neighbours teach much the same.
+        for old, (call, answer) in again:
+            stream = self.stream_of(call, answer) if call.step in steps[::stride] else None
+            if (
+                stream
+                and stream is self.stream_of(*old)
+                and self.latents.all_else_is_same(call, old.call)
+            ):
+                x, y = stream.input_of(call), stream.output_of(answer)
+                move, change = x - stream.input_of(old.call), y - stream.output_of(old.answer)
+                stream.predictor.learn(call.step, x, move, change)
+        self._drafts = {one.call.index: one for one in evaluated}
 
-    def rehearse(self, first: Call, width: int) -> list[Call]:
-        """The real call, and the calls that would follow it in `width` steps."""
-        if width == 1 and self.recent and all(one.call.place == 0 for one in self.recent):
-            return [first]
-        if self.recent and not self.latents.boxes(first.flat):
-            self._survey()
-        known, calls = [*self.recent], list[Call]()
+    def invalidate(self) -> None:
+        """The network or its conditioning has changed under the evaluations."""
+        self._drafts.clear()
+        for stream in filter(None, self._streams.values()):
+            stream.predictor.forget()
 
-        def guess(flat: Flat) -> Flat | None:
-            if calls:
-                call = self._after([*(draft.call for draft in self.recent), *calls], flat)
-            elif not _is_same(snapshot(flat, [call := first]), first.flat):
-                raise Stop
-            if call.step >= first.step + width or len(calls) >= width * _MOST_CALLS_A_STEP:
-                raise Stop
-            calls.append(call)
-            if (answer := self._guess(call, known)) is not None:
-                known.append(Draft(call, answer))
-            return answer
-
-        self._rehearsal.run(guess)
-        if not calls and self._rehearsal.twin.mend():
-            return self.rehearse(first, width)
-        self.strays = 0 if calls else self.strays + 1
-        return calls or [first]
-
-    def _after(self, earlier: list[Call], flat: Flat) -> Call:
-        previous = earlier[-1] if earlier else None
-        draft = previous and self._drafts.get(previous.index + 1)
-        candidates = [*([draft.call] if draft else []), *earlier[: -_RECENT - 1 : -1]]
-        return self.latents.following(previous, snapshot(flat, candidates))
-
-    def _guess(self, call: Call, known: list[Draft]) -> Flat | None:
-        """Correct the call's last evaluation, or hold the last answer of its stream."""
+    def draft_for(self, call: Call) -> Answered | None:
         draft = self._drafts.get(call.index)
-        if draft is not None and draft.call.flat.shapes == call.flat.shapes:
-            return self._corrected(draft, call)
-        alike = _alike(call.flat, known)
-        ours = [draft for draft in alike if draft.call.place == call.place]
-        return (ours or alike)[-1].answer if alike else None
+        return draft if draft and draft.call.shapes == call.shapes else None
 
-    def _corrected(self, draft: Draft, call: Call) -> Flat:
-        with autocast_to(None, device_of(call.flat.leaves)):  # It is meant for the network.
-            return self._predictor.corrected(*draft, call)
+    def corrected(self, draft: Answered, call: Call) -> Flat:
+        """The draft's answer, for the latents of `call`."""
+        if (stream := self.stream_of(*draft)) is None or stream.predictor.secants is None:
+            return draft.answer
+        move = stream.input_of(call) - stream.input_of(draft.call)
+        y = stream.predictor.corrected(call.step, move, stream.output_of(draft.answer))
+        return stream.answer_with(y, draft.answer)
 
-    def _survey(self) -> None:
-        """Find the latents: they are what differs between two rehearsals on different guesses."""
-        runs: list[list[Call]] = []
+    def stream_of(self, call: Call, answer: Flat) -> Stream | None:
+        """None while the call's latents are unknown."""
+        if not (boxes := self.latents.boxes(call)):
+            return None
+        key = call.network, call.place, call.shapes, answer.shapes, str(boxes)
+        if key not in self._streams:
+            has_numbers = any(map(is_float, answer.leaves))
+            self._streams[key] = Stream(call, answer, boxes) if has_numbers else None
+        return self._streams[key]
 
-        def guess(flat: Flat) -> Flat | None:
-            calls = runs[-1]
-            twins = runs[0][len(calls) : len(calls) + 1]
-            earlier = [*twins, *calls[-_RECENT:], *(draft.call for draft in self.recent)]
-            calls.append(Call(snapshot(flat, earlier), 0, 0, 0))
-            if len(calls) == _SURVEYED or not (alike := _alike(flat, [*self.recent])):
-                raise Stop
-            return alike[-1].answer.map(_disturbed) if calls is not runs[0] else alike[-1].answer
-
-        for _ in range(2):
-            runs.append([])
-            self._rehearsal.run(guess)
-        if runs[0] and runs[1] and _is_same(runs[0][0].flat, runs[1][0].flat):
-            for one, other in zip(*runs, strict=False):
-                self.latents.learn(one.flat, other.flat)
-
-
-def finite(answers: list[Flat | None]) -> list[Flat]:
-    """The answers up to the first that is missing, or holds NaN or infinity."""
-    given = [*filter(None, takewhile(bool, answers))]
-    sums = [[widen(y).sum() for y in answer.leaves if is_float(y)] for answer in given]
-    verdicts = read([torch.stack(some).sum().isfinite() if some else True for some in sums])
-    return given[: [*verdicts, False].index(False)]
+    def _misses(self, call: Call, evaluated: Call, earlier: Sequence[Call]) -> list[Miss]:
+        """One for each argument that holds latents, with one wait for the device."""
+        norms = []
+        for k, box in self.latents.boxes(call).items():
+            guess, *path = (
+                as_rows(widen(one.flat.leaves[k])) for one in (evaluated, call, *earlier)
+            )
+            moving = as_rows(widen(cropped(call.flat.leaves[k], box))) if box else path[0]
+            norms.append(Miss.norms(guess, path, moving))
+        if len(norms) > 1:
+            sizes = [x.numel() for x in norms]
+            parts = torch.cat([x.flatten() for x in norms]).cpu().split(sizes)
+            norms = [part.view(x.shape) for part, x in zip(parts, norms, strict=True)]
+        return [Miss.of(x.tolist()) for x in norms]
 
 
-def _is_same(one: Flat, other: Flat) -> bool:
-    pairs = zip(one.leaves, other.leaves, strict=False)
-    return one.layout is other.layout and all(a is b for a, b in pairs)
+class Guesser:
+    """Stands for the network in one rehearsal.
+
+    A call that was evaluated before gets that answer, corrected for its latents. A new one gets
+    the trend of its stream, which runs through the real answers and then the guesses.
+    """
+
+    def __init__(self, drafts: Drafts) -> None:
+        self._drafts, self._known = drafts, [*drafts.recent]
+        self._paths: dict[Stream, list[Point]] = {}
+        self._weights: dict[Any, Tensor] = {}
+
+    def __call__(self, call: Call) -> Flat | None:
+        """None where nothing is known of the answer."""
+        draft = self._drafts.draft_for(call)
+        if (like := draft.answer if draft else answer_like(call, self._known)) is None:
+            return None
+        answer = self._drafts.corrected(draft, call) if draft else like
+        if stream := self._drafts.stream_of(call, like):
+            predictor, x = stream.predictor, stream.input_of(call)
+            path = self._paths.setdefault(stream, [*predictor.path])
+            if draft is None and path:
+                y = predictor.extrapolated(path, x, self._trend(path))
+                answer = stream.answer_with(y, like)
+            else:
+                y = stream.output_of(answer)
+            path[:] = *path[-3:], predictor.point(x, y)
+        self._known.append(Answered(call, answer))
+        return answer
+
+    def _trend(self, path: list[Point]) -> Tensor:
+        """The calls of a step share one trend, since guidance magnifies their differences."""
+        if (shape := path[-1][1].shape) not in self._weights:
+            self._weights[shape] = fit_trend(path)
+        return self._weights[shape]
 
 
-def _alike(flat: Flat, known: list[Draft]) -> list[Draft]:
-    """The drafts whose answers would fit: of the same shapes, or else with the same sample."""
-    shapes, sample = flat.shapes, _sample_shape(flat)
-    exact = [draft for draft in known if draft.call.flat.shapes == shapes]
-    return exact or [draft for draft in known if _sample_shape(draft.call.flat) == sample]
+def answer_like(call: Call, known: Sequence[Answered]) -> Flat | None:
+    """The latest answer that would fit: to a call of the same shapes, or with the same sample."""
+    alike = [one for one in known[-4 * _RECENT :] if one.call.shapes == call.shapes]
+    alike = alike or [one for one in known if _sample_shape(one.call) == _sample_shape(call)]
+    ours = [one for one in alike if one.call.place == call.place]
+    return (ours or alike)[-1].answer if alike else None
 
 
-def _sample_shape(flat: Flat) -> Any:
-    return next((leaf.shape for leaf in flat.leaves if is_float(leaf) and leaf.ndim > 1), None)
-
-
-def _disturbed(leaf: Any) -> Any:
-    return 0.5 - 0.7 * leaf if is_float(leaf) else leaf
+def _sample_shape(call: Call) -> Any:
+    return next((x.shape for x in call.flat.leaves if is_float(x) and x.ndim > 1), None)

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from ..execution.flat import Flat, equal, is_float
 from ..execution.trees import read
-from ..solver.acceptance import Acceptance
-from ..solver.levels import widen
 from .call import Call
 
 Box = tuple[slice, ...]
@@ -23,11 +21,13 @@ class Latents:
 
     def __init__(self) -> None:
         self._boxes: dict[tuple[Any, torch.Size], Box] = {}
+        self._by_shapes: dict[Any, dict[int, Box]] = {}
 
     def learn(self, one: Flat, other: Flat) -> None:
         """From one call of two runs that were given different answers."""
         if one.shapes != other.shapes:
             return
+        self._by_shapes.clear()
         pairs = {path: (one.leaves[k], other.leaves[k]) for path, k in one.layout.paths.items()}
         moved = {path: a for path, (a, b) in pairs.items() if is_float(a) and not torch.equal(a, b)}
         for path, leaf in moved.items():
@@ -37,46 +37,41 @@ class Latents:
                 key, box = (path, leaf.shape), _box(leaf != pairs[path][1])
                 self._boxes[key] = tuple(map(_union, box, self._boxes.get(key, box)))
 
-    def boxes(self, flat: Flat) -> dict[int, Box]:
-        """By the position of the leaf."""
-        paths = flat.layout.paths
-        return {
-            paths[path]: box
-            for (path, shape), box in self._boxes.items()
-            if path in paths and is_float(leaf := flat.leaves[paths[path]]) and leaf.shape == shape
-        }
+    def boxes(self, call: Call) -> dict[int, Box]:
+        """By the position of the leaf. An empty box is the whole leaf."""
+        if (found := self._by_shapes.get(call.shapes)) is None:
+            paths, leaves = call.flat.layout.paths, call.flat.leaves
+            found = self._by_shapes[call.shapes] = {
+                paths[path]: () if box == tuple(slice(0, size) for size in shape) else box
+                for (path, shape), box in self._boxes.items()
+                if path in paths and is_float(x := leaves[paths[path]]) and x.shape == shape
+            }
+        return found
 
-    def parts(self, flat: Flat) -> list[Tensor]:
-        return [flat.leaves[position][box] for position, box in self.boxes(flat).items()]
+    def parts(self, call: Call) -> list[Tensor]:
+        return [cropped(call.flat.leaves[k], box) for k, box in self.boxes(call).items()]
 
-    def following(self, previous: Call | None, flat: Flat) -> Call:
-        """The call that comes after `previous`."""
-        if previous is None:
-            return Call(flat, 0, 0, 0)
-        ours, theirs = self.parts(flat), self.parts(previous.flat)
-        if ours and theirs:  # By the first row, since one call may hold a guidance pair.
-            stays = same_marks([_first_row(ours[0])], [_first_row(theirs[0])])
-        else:
-            stays = same_marks(marks(flat.leaves), marks(previous.flat.leaves))
-        step, place = (previous.step, previous.place + 1) if stays else (previous.step + 1, 0)
-        return Call(flat, previous.index + 1, step, place)
+    def are_same(self, one: Call, other: Call) -> bool:
+        """Whether two calls are on the same latents, and so belong to one step."""
+        position, box = next(iter(self.boxes(one).items()), (0, None))
+        if box == () and one.shapes == other.shapes:  # The snapshot has compared them already.
+            return one.flat.leaves[position] is other.flat.leaves[position]
+        ours, theirs = self.parts(one), self.parts(other)
+        if not (ours and theirs):
+            return same_marks(marks(one.flat.leaves), marks(other.flat.leaves))
+        # By the first row, since one call may hold a guidance pair.
+        return same_marks([_first_row(ours[0])], [_first_row(theirs[0])])
 
-    def all_else_is_same(self, one: Flat, other: Flat) -> bool:
+    def all_else_is_same(self, one: Call, other: Call) -> bool:
         """For snapshots of which one was taken against the other."""
-        boxes = self.boxes(one)
+        boxes, pairs = self.boxes(one), zip(one.flat.leaves, other.flat.leaves, strict=False)
         return one.shapes == other.shapes and all(
-            a is b or k in boxes
-            for k, (a, b) in enumerate(zip(one.leaves, other.leaves, strict=True))
+            a is b or k in boxes for k, (a, b) in enumerate(pairs)
         )
 
-    def are_near(self, real: Flat, guess: Flat, acceptance: Acceptance, resolution: float) -> bool:
-        """Each argument on its own, against the size of what moves in it."""
-        verdicts = []
-        for position, box in self.boxes(real).items():
-            x, other = widen(real.leaves[position]), guess.leaves[position]
-            excess = acceptance.excess(as_rows(x - other), as_rows(x[box]), resolution, None)
-            verdicts.append(excess <= 0)
-        return all(read(verdicts))
+
+def cropped(leaf: Tensor, box: Box) -> Tensor:
+    return leaf[box] if box else leaf
 
 
 def marks(leaves: Iterable[Any]) -> list[Any]:
@@ -88,6 +83,12 @@ def marks(leaves: Iterable[Any]) -> list[Any]:
     samples = [_first_row(x) for x in tensors if x.ndim > 1]
     times = [x.flatten()[0] for x in tensors if x.ndim <= 1] or numbers[1:2]
     return [*samples[:1], *times[:1]]
+
+
+def time_of(leaves: Iterable[Any]) -> Any:
+    """The likely time of a call: its first number, or tensor with no more than one for each row."""
+    is_time = (x for x in leaves if type(x) in (int, float) or getattr(x, "ndim", 2) <= 1)
+    return next((x for x in is_time if not isinstance(x, Tensor) or x.numel()), None)
 
 
 def same_marks(ours: list[Any], theirs: list[Any]) -> bool:

@@ -1,26 +1,21 @@
-"""Running the loop again from its start: on the recorded answers, and then on guesses."""
+"""A rehearsal runs the loop on guesses, to answer one question: which calls come next?"""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
-from ..execution.flat import Flat, own
-from ..execution.watch import NetworkWatch
-from .call import flattened
-from .hooks import HookWatch
-from .isolation import Isolation
+from ..execution.evaluation import delivered
+from ..execution.flat import Flat, cloned
+from .call import Answered, Call, equals, flattened
+from .isolation import Stop, unwatched
 
+#: Answers a rehearsed call, or gives None where nothing is known. It may raise `Stop`.
+Guess = Callable[[Flat], Flat | None]
 
-class Stop(BaseException):
-    """Ends a rehearsal. The loop's own `except Exception` lets it through."""
-
-
-class Twin(Protocol):
-    """The loop, in a form that can run again."""
-
-    def run(self) -> object: ...
-
-    def mend(self) -> bool:
-        """A run has strayed from the real one. True if the next will be more faithful."""
+NO_REPEAT = (
+    "the loop does not repeat itself when it runs again (draw noise from a generator or from "
+    "torch's global stream, and keep state in variables or attributes)"
+)
 
 
 class Blank:
@@ -41,43 +36,67 @@ class Blank:
         raise Stop("nothing is known of the network's output yet")
 
 
-class Rehearsal:
-    """Attributes:
-    answers: What the real loop was told, call by call.
-    ending: Why the last run ended, if not because the loop did, or had gone far enough.
+class Rehearsal(ABC):
+    """Runs while the real loop waits for the answer to its present call.
+
+    Attributes:
+        scope: An object of its own for each run, and None between runs.
+        ending: Why the last run ended, if not because the loop did, or had gone far enough.
+        is_unverified: Whether it runs the user's code, and would not notice by itself if that
+            kept state where it cannot be found.
     """
 
-    def __init__(
-        self, twin: Twin, isolation: Isolation, watch: NetworkWatch, hooks: HookWatch
-    ) -> None:
-        self.twin, self._isolation, self._watch, self._hooks = twin, isolation, watch, hooks
-        self.answers: list[Flat] = []
+    is_unverified = False
+
+    def __init__(self) -> None:
+        self.scope: object = None
         self.ending: str | None = None
-        self._guess: Callable[[Flat], Flat | None] | None = None
 
-    @property
-    def is_running(self) -> bool:
-        return self._guess is not None
-
-    def run(self, guess: Callable[[Flat], Flat | None]) -> None:
-        """`guess` sees each call from the real loop's present one on, and may raise `Stop`."""
-        self._guess, self._recorded, self.ending = guess, iter(self.answers), None
-        with self._isolation(), self._hooks.undone():
-            try:
-                self.twin.run()
-            except Stop as stop:
-                self.ending = str(stop) or None
-            except Exception as error:  # A guess can lead anywhere.
-                self.ending = f"on guesses it raised {type(error).__name__}: {error}"
-            finally:
-                self._guess = None
-        if not self._watch.restore():
-            raise RuntimeError(
-                "The loop writes to the network's weights, which a rehearsal cannot take back. "
-                "Load the weights again, and change them before the loop or pass window=1."
-            )
+    def run(self, present: Call, guess: Guess) -> bool:
+        """Hand `guess` the present call and each later one. False if it never came to that call."""
+        self._present: Call | None = present
+        self._guess, self.scope, self.ending = guess, object(), None
+        try:
+            self._run()
+        except Stop as stop:
+            self.ending = str(stop) or None
+        except Exception as error:  # A guess can lead anywhere.
+            self.ending = f"on guesses it raised {type(error).__name__}: {error}"
+        finally:
+            self.scope = None
+            del self._guess
+        return self._present is None
 
     def call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        assert self._guess is not None
-        answer = next(self._recorded, None) or self._guess(flattened(name, args, kwargs))
-        return Blank() if answer is None else answer.map(own).build()
+        """Stands for the network during a run."""
+        return unwatched(self._call, name, args, kwargs)
+
+    @abstractmethod
+    def record(self, answered: Answered) -> None:
+        """The real loop has been given this answer."""
+
+    @abstractmethod
+    def strayed(self, present: Call) -> BaseException:
+        """What to raise when a run has not come to the present call."""
+
+    def overhead(self, whole_run: float) -> float:
+        """The seconds before a run reaches the present, if the whole loop takes `whole_run`."""
+        return 0.0
+
+    @abstractmethod
+    def _run(self) -> None:
+        """Run the loop in isolation, from the present call or from before it."""
+
+    @abstractmethod
+    def _recorded(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat | None:
+        """The real answer, if this is a call from before the present one."""
+
+    def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if (present := self._present) is None:
+            answer = self._guess(flattened(name, args, kwargs))
+        elif (answer := self._recorded(name, args, kwargs)) is None:
+            if not equals(flattened(name, args, kwargs), present):
+                raise Stop
+            self._present = None
+            answer = self._guess(present.flat)
+        return Blank() if answer is None else delivered(answer.map(cloned), args, kwargs)

@@ -1,22 +1,27 @@
 """The loop's calls as they are made, but counted."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from ..execution.batch import Runner
-from ..execution.flat import own
+from ..execution.flat import cloned
+from ..execution.runner import Runner
 from ..execution.trees import leaves_of
 from .deferred import Deferred, resolved
 from .latents import marks, same_marks
 
 
 class Sequential:
-    """Adds a round to `history` for each step, from step `steps` on."""
+    """Adds a round to `history` for each step, from step `steps` on.
+
+    Attributes:
+        starts: When each of these steps began.
+    """
 
     def __init__(self, runner: Runner, history: list[range], steps: int = 0) -> None:
-        self.steps = steps
+        self.steps, self.starts = steps, list[float]()
         self._runner, self._history = runner, history
         self._marks: list[Any] = []
 
@@ -25,10 +30,11 @@ class Sequential:
         if any(type(leaf) is Deferred for leaf in leaves):
             args, kwargs = resolved((args, kwargs))
             leaves = [*leaves_of((args, kwargs))]
-        found = [own(x) if isinstance(x, Tensor) else x for x in marks(leaves)]
+        found = [cloned(x) if isinstance(x, Tensor) else x for x in marks(leaves)]
         if not same_marks(found, self._marks):
             self._history.append(range(self.steps, self.steps + 1))
             self.steps += 1
+            self.starts.append(time.perf_counter())
         self._marks = found
         self._runner.idle()
         return network(*args, **kwargs)

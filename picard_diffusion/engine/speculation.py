@@ -1,26 +1,27 @@
 """`speculate`: a user's own sampling loop, in parallel."""
 
 import functools
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
-import torch
 from torch import nn
 
-from ..execution.batch import Runner
-from ..execution.chunks import ChunkedRunner
 from ..execution.evaluation import Networks
+from ..execution.modes import device_of
 from ..execution.options import Options
-from ..execution.ranks.crew import Crew, is_shared
-from ..execution.ranks.team import join
+from ..execution.runner import Runner
+from ..execution.state import State
 from ..execution.watch import parts_of
+from ..execution.workers import run_on_workers
 from ..solver.checks import Tolerance
 from ..solver.report import Report
-from .call import device_of
-from .isolation import Isolation, reachable, shared_state
-from .request import Replay, Subject
-from .standin import StandIn
+from .methods import NAME, stand_in_for
+from .rehearsal import NO_REPEAT
+from .request import Request
+from .rerun import Rerun, StartOver
+from .target import Target
 
 T = TypeVar("T")
 
@@ -46,12 +47,13 @@ def speculate(
 ) -> Speculation[T]:
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
-    The loop runs once for real and again for each round, on guesses, so its side effects happen
-    several times. No gradient flows through the network's answers.
+    The loop runs once for real and again for each round, on guesses. What those runs do to
+    variables, attributes and tensors is undone, but prints and files happen several times. No
+    gradient flows through the network's answers.
 
     Args:
         loop: A sampler that calls the network it is given. It should draw its noise from a
-            generator that it makes, or from torch's global stream.
+            generator or from torch's global stream.
         network: A module or function of its arguments alone. Pass the same object each time: it
             is tested on first use.
         window: As for `parallelize`, like the other settings but `depth`, which needs a pipeline.
@@ -64,15 +66,14 @@ def speculate(
     for name, given in (("loop", loop), ("network", network)):
         if not callable(given):
             raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
-    modules = [thing for thing in reachable(network) if isinstance(thing, nn.Module)]
-    models = [network, *(module for module in modules if module is not network)]
-    networks = Networks({"network": network})
-    run = functools.partial(_run, loop, networks, models, options)
-    if not is_shared(options):
-        return run(ChunkedRunner(networks))
-    device = _home_of(models, network)
-    named = {f"model {number}": model for number, model in enumerate(models)}
-    return Crew(join(device, timeout), named, networks, device, options).run({}, run)
+    reached = State([network], lambda value: False).objects.values()
+    inner = {id(part) for part in parts_of([network])} if isinstance(network, nn.Module) else ()
+    models = [network, *(x for x in reached if isinstance(x, nn.Module) and id(x) not in inner)]
+    networks = Networks({NAME: network})
+    weights = (w for part in parts_of(models) for w in vars(part).get("_parameters", {}).values())
+    device = device_of(x for x in (*weights, *reached) if not getattr(x, "is_meta", False))
+    lead = functools.partial(_run, loop, networks, models, options)
+    return run_on_workers(networks, models, device, options, {}, lead)
 
 
 def _run(
@@ -82,32 +83,40 @@ def _run(
     options: Options,
     runner: Runner,
 ) -> Speculation[T]:
-    network = networks.by_name["network"]
+    def call(name: str, /, *args: Any, **kwargs: Any) -> Any:
+        return request.call(name, *args, **kwargs)
 
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return replay.call("network", *args, **kwargs)
-
-    def attribute(name: str) -> Any:
-        return call if name == "forward" else getattr(network, name)
-
-    twin = _Again(functools.partial(loop, StandIn(network, call, attribute)))
-    isolation = Isolation([], shared_state(loop))
-    replay = Replay(Subject(networks, models, twin, isolation), runner, options)
-    with replay:
-        value = twin.run()
-    return Speculation(value, replay.report())
-
-
-@dataclass(frozen=True)
-class _Again:
-    run: Callable[[], Any]
-
-    def mend(self) -> bool:
-        return False
-
-
-def _home_of(models: list[Any], network: Any) -> torch.device:
-    weights = (w for part in parts_of(models) for w in vars(part).get("_parameters", {}).values())
-    return device_of(
-        [*(w for w in weights if w is not None and not w.is_meta), *reachable(network)]
+    run = functools.partial(loop, stand_in_for(networks[NAME], call))
+    modules = {id(part) for part in parts_of(models) if isinstance(part, nn.Module)}
+    rerun = Rerun(run, [loop], lambda value: id(value) in modules)
+    target = Target(networks, models, rerun)
+    request = Request(target, runner, options)
+    try:
+        with request.answering():
+            value = run()
+            if request.is_sequential or rerun.repeats(value):
+                return Speculation(value, _report_of(request))
+    except StartOver:
+        pass
+    warnings.warn(
+        f"Sampling again, sequentially: {NO_REPEAT}. If it has state that it does not reset when "
+        "it starts, the value may differ from the plain loop's: pass window=1.",
+        RuntimeWarning,
+        stacklevel=2,
     )
+    rerun.rewind()
+    request = Request(target, runner, replace(options, _stock=True))
+    with request.answering():
+        return Speculation(run(), request.report())
+
+
+def _report_of(request: Request) -> Report:
+    report = request.report()
+    if report.steps == 1 and report.window > 1:
+        warnings.warn(
+            "Nothing ran in parallel: the loop called the network that it was given for one step "
+            "only. Give speculate the module that is called at every step.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return report

@@ -1,104 +1,113 @@
-"""A round's rows, and what stays the same from round to round."""
+"""One call of a network that serves several calls of the loop, or some rows of one."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
-from itertools import chain
-from typing import Any, Protocol, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-#: One value for each row of a round.
-Column = Tensor | list[Any]
+from .flat import Flat, Layout, equal
+from .known import SHARED_ARGUMENTS
+from .modes import device_of
+
+#: What becomes of an argument in a batch: it gives its rows, is repeated for each row, or is
+#: passed once.
+BY_ROW, SPREAD, SHARED = "r", "s", "="
+
+#: The leaves of a call, and the first and the end of the rows that are wanted.
+Part = tuple[Sequence[Any], int, int]
 
 
-@dataclass(frozen=True)
-class Job:
-    """What all the rounds of a request share.
+class Batch(NamedTuple):
+    """It travels to another rank as a plain tuple.
 
     Attributes:
-        conditioning: The network's arguments for one step, or None if each row brings its own.
-        step_rows: Rows in one step: images, times two with guidance.
-        max_rows: The most rows for one network call.
-        pad: Round calls up to a few sizes, for a compiled network.
-        autocast: The dtype of the main rank's autocast, which the workers follow.
+        plan: A letter for each leaf, or None for one whole call that runs as it was made.
+        padding: How often to repeat the last part, so that a compiled network sees few shapes.
+        on_trial: A batch like this one has not been tested yet, so it may fail without raising.
+        traced: The network holds unknown code, which is watched during the call.
     """
 
-    conditioning: Any
-    step_rows: int
-    max_rows: int
-    pad: bool = False
-    autocast: torch.dtype | None = None
+    layout: Layout
+    parts: list[Part]
+    plan: str | None = None
+    padding: int = 0
+    on_trial: bool = False
+    traced: bool = False
+
+    @classmethod
+    def whole(cls, call: Flat, traced: bool = False) -> Self:
+        return cls(call.layout, [(call.leaves, 0, rows_of(call))], traced=traced)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The rows of each part, the padding included."""
+        sizes = [stop - start for _, start, stop in self.parts]
+        return sizes + sizes[-1:] * self.padding
+
+    def call(self) -> Flat:
+        """The arguments that the network gets."""
+        first = self.parts[0][0]
+        if self.plan is None:
+            return Flat(self.layout, first)
+        parts, device = self.parts + self.parts[-1:] * self.padding, device_of(first)
+        leaves = [
+            first[k] if how == SHARED else _column(parts, k, how, device)
+            for k, how in enumerate(self.plan)
+        ]
+        return Flat(self.layout, leaves)
+
+    def split(self, answer: Flat) -> list[Flat]:
+        """The network's answer, as one for each part."""
+        if self.plan is None:
+            return [answer]
+        sizes = self.sizes
+        columns = [
+            x.split(sizes) if isinstance(x, Tensor) else [x] * len(sizes) for x in answer.leaves
+        ]
+        return [Flat(answer.layout, [x[k] for x in columns]) for k in range(len(self.parts))]
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Consecutive rows of a round, from `first_row` on."""
-
-    columns: tuple[Any, ...]
-    first_row: int = 0
-
-    def __len__(self) -> int:
-        return len(self.columns[0])
-
-    def rows(self, start: int, stop: int) -> Self:
-        if start == 0 and stop >= len(self):
-            return self
-        return type(self)(tuple(c[start:stop] for c in self.columns), self.first_row + start)
-
-    def padded(self, size: int) -> Self:
-        """The batch with its last row repeated up to `size` rows."""
-        columns = (joined([c, *[c[-1:]] * (size - len(self))]) for c in self.columns)
-        return replace(self, columns=tuple(columns))
+def rows_of(call: Flat) -> int:
+    """The rows of the first tensor with more than one dimension, which is likely the sample."""
+    return next((x.shape[0] for x in call.leaves if isinstance(x, Tensor) and x.ndim > 1), 0)
 
 
-def joined(parts: list[Any]) -> Column:
-    if len(parts) == 1:
-        return parts[0]
-    return torch.cat(parts) if isinstance(parts[0], Tensor) else [*chain(*parts)]
+def kind_of(call: Flat) -> Any:
+    """Calls of one kind differ only in their numbers, so they may share a batch.
+
+    A helper's plain numbers belong to the kind: a ControlNet takes one scale for all its rows.
+    """
+    helpers = call.layout.helpers
+    words = [
+        x if isinstance(x, str | bool) or (k in helpers and type(x) is float) else type(x)
+        for k, x in enumerate(call.leaves)
+    ]
+    return call.shapes, *words
 
 
-Evaluate = Callable[[Job, Batch], Column]
+def plan_for(calls: Sequence[Flat]) -> str | None:
+    """What each leaf of these calls of one kind would become in a batch, if they can make one."""
+    rows, plan, shared = rows_of(calls[0]), "", calls[0].layout.under(SHARED_ARGUMENTS)
+    for k, (first, *others) in enumerate(zip(*(call.leaves for call in calls), strict=True)):
+        is_tensor = isinstance(first, Tensor)
+        if is_tensor and first.ndim and first.shape[0] == rows and k not in shared:
+            plan += BY_ROW
+        elif all(other is first or (not is_tensor and equal(other, first)) for other in others):
+            plan += SHARED
+        elif first.shape[:1].numel() == 1 if is_tensor else type(first) in (int, float):
+            plan += SPREAD
+        else:
+            return None
+    return plan if rows else None
 
 
-class Runner(Protocol):
-    """Evaluates the rounds of one request."""
+def _column(parts: list[Part], position: int, how: str, device: torch.device) -> Tensor:
+    def rows(leaf: Any, start: int, stop: int) -> Tensor:
+        if how == BY_ROW:
+            return leaf if stop - start == len(leaf) else leaf[start:stop]
+        if isinstance(leaf, Tensor):
+            return leaf.to(device).expand(stop - start, *leaf.shape[1:])
+        return torch.full((stop - start,), leaf, device=device)
 
-    ranks: int
-    messages: int
-
-    def __call__(self, job: Job, batch: Batch) -> Any: ...
-
-    def idle(self) -> None:
-        """Tell the workers that the main rank is busy without them, so that they keep waiting."""
-
-
-class Interruptible:
-    """A runner that passes a checkpoint, which may raise, before each round."""
-
-    def __init__(self, runner: Runner, checkpoint: Callable[[], None]) -> None:
-        self._runner, self._checkpoint = runner, checkpoint
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._runner, name)
-
-    def __call__(self, job: Job, batch: Batch) -> Any:
-        self._checkpoint()
-        return self._runner(job, batch)
-
-    def idle(self) -> None:
-        self._checkpoint()
-        self._runner.idle()
-
-
-def autocast_of(device: torch.device) -> torch.dtype | None:
-    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.get_autocast_dtype(device.type) if is_on else None
-
-
-def autocast_to(dtype: torch.dtype | None, device: torch.device) -> AbstractContextManager[Any]:
-    """None switches autocast off."""
-    if dtype == autocast_of(device):
-        return nullcontext()
-    return torch.autocast(device.type, dtype, enabled=dtype is not None)
+    return torch.cat([rows(leaves[position], start, stop) for leaves, start, stop in parts])

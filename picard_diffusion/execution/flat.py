@@ -14,10 +14,11 @@ _ATOMS = (
     *(type(None), int, float, complex, str, bytes, slice, range, frozenset, type(...)),
     *(enum.Enum, np.generic, np.ndarray, Tensor, torch.dtype, torch.device, torch.Size),
 )
+_COMMON = frozenset(_ATOMS) | {bool}
 
 
-class Unfit(Exception):
-    """Why calls like this one cannot be evaluated out of turn."""
+class CannotParallelize(Exception):
+    """Why calls like this one cannot be evaluated out of turn. The loop goes on sequentially."""
 
 
 class Layout:
@@ -28,6 +29,7 @@ class Layout:
 
     def __init__(self, outline: Any) -> None:
         self.outline = outline
+        self._under: dict[frozenset[Any], set[int]] = {}
 
     def __reduce__(self) -> Any:
         return _layout, (self.outline,)
@@ -42,6 +44,17 @@ class Layout:
         """The position of each leaf, by the keys that lead to it."""
         return {path: position for position, path in enumerate(_paths(self.outline, ()))}
 
+    @functools.cached_property
+    def helpers(self) -> set[int]:
+        """In a call, the positions of its helpers' arguments."""
+        return {position for path, position in self.paths.items() if path[0] == 1}
+
+    def under(self, keys: frozenset[Any]) -> set[int]:
+        """The positions of the leaves to which one of these keys leads."""
+        if keys not in self._under:
+            self._under[keys] = {k for path, k in self.paths.items() if not keys.isdisjoint(path)}
+        return self._under[keys]
+
 
 class Flat(NamedTuple):
     layout: Layout
@@ -53,7 +66,9 @@ class Flat(NamedTuple):
         try:
             return cls(_layout(_outline(tree, leaves)), leaves)
         except RecursionError:
-            raise Unfit("the network takes or returns an object that refers to itself") from None
+            raise CannotParallelize(
+                "the network takes or returns an object that refers to itself"
+            ) from None
 
     def build(self) -> Any:
         return _build(self.layout.outline, iter(self.leaves))
@@ -76,9 +91,11 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.numel() > 0
 
 
-def own(leaf: Any) -> Any:
+def cloned(leaf: Any) -> Any:
     """A copy that nobody else can write to, and that counts the writes to it."""
     if isinstance(leaf, Tensor):
+        if not torch.is_inference_mode_enabled():
+            return (leaf.detach() if leaf.requires_grad else leaf).clone()
         with torch.inference_mode(False):
             return leaf.detach().clone()
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
@@ -105,7 +122,9 @@ def _layout(outline: Any) -> Layout:
 def _outline(value: Any, leaves: list[Any]) -> Any:
     kind = type(value)
     parts: dict[Any, Any]
-    if isinstance(value, _ATOMS) or callable(value) or kind is object:
+    if kind is tuple or kind is list:
+        return kind, tuple(range(len(value))), tuple([_outline(part, leaves) for part in value])
+    if kind in _COMMON or isinstance(value, _ATOMS) or callable(value) or kind is object:
         leaves.append(value)
         return None
     if isinstance(value, list | tuple):
@@ -117,7 +136,9 @@ def _outline(value: Any, leaves: list[Any]) -> Any:
     elif hasattr(value, "__dict__") and not isinstance(value, Iterator | torch.Generator):
         parts = vars(value)
     else:
-        raise Unfit(f"the network takes or returns a {kind.__name__}, which cannot be copied")
+        raise CannotParallelize(
+            f"the network takes or returns a {kind.__name__}, which cannot be copied"
+        )
     return kind, tuple(parts), tuple([_outline(part, leaves) for part in parts.values()])
 
 

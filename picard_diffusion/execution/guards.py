@@ -8,7 +8,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from .watch import parts_of
+from .watch import parts_of, processor_of
+
+_PIPELINES = ("diffusers.pipelines.", "diffusers.modular_pipelines.")
+_SHARDED = ("DistributedDataParallel", "FSDPModule", "FullyShardedDataParallel")
 
 
 def refuse(obstacle: str | None) -> None:
@@ -39,14 +42,9 @@ def row_mixer_in(models: list[Any]) -> str | None:
     return _first(perturbed_attention, models)
 
 
-def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:
-    """Torch's own forward hooks by their handles' ids, each with its name for a message."""
-    return {
-        key: (hook, f"a forward hook on {type(part).__name__}")
-        for part in parts_of(models)
-        for kind in ("_forward_pre_hooks", "_forward_hooks")
-        for key, hook in vars(part).get(kind, {}).items()
-    }
+def split_in(models: list[Any]) -> str | None:
+    """What spreads one call of these networks over several ranks."""
+    return _first(_split, models)
 
 
 def is_compiled(models: list[Any]) -> bool:
@@ -57,10 +55,6 @@ def is_compiled(models: list[Any]) -> bool:
         or "_torchdynamo_orig_callable" in vars(part)
         for part in parts_of(models)
     )
-
-
-def processor_of(part: Any) -> Any:
-    return vars(part).get("processor") or vars(part).get("_modules", {}).get("processor")
 
 
 def _first(find: Callable[[Any], str | None], models: list[Any]) -> str | None:
@@ -74,10 +68,21 @@ def _cache(part: Any) -> str | None:
     return None
 
 
+def _split(part: Any) -> str | None:
+    attributes, name = vars(part), type(part).__name__
+    if any(getattr(x, "_parallel_config", None) is not None for x in (part, processor_of(part))):
+        return f"the context or tensor parallelism of {name}"
+    if any(kind.__name__ in _SHARDED for kind in type(part).__mro__):
+        return f"the sharded module {name}"
+    if any(type(w).__name__ == "DTensor" for w in attributes.get("_parameters", {}).values()):
+        return f"the sharded weights of {name}"
+    return None
+
+
 def _patch(module: Any) -> str | None:
     processor = processor_of(module)
     # One that comes with a pipeline hands that pipeline's loop its attention maps.
-    if processor is not None and not type(processor).__module__.startswith("diffusers.models."):
+    if any(kind.__module__.startswith(_PIPELINES) for kind in type(processor).__mro__):
         return f"the attention processor {type(processor).__name__}"
     if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
         return "token merging (tomesd)"

@@ -18,9 +18,13 @@ class Options:
     distributed: bool = True
     timeout: float = 300.0
     #: Shows `picard-diffusion tune` the cost curve.
-    _survey: Callable[[Any, int], None] | None = None
+    _survey: Callable[..., None] | None = None
     #: Called before each round. The service raises from it to drop a request.
     _checkpoint: Callable[[], None] | None = None
+    #: Run the stock loop on the main rank's device, as the baseline of a comparison.
+    _stock: bool = False
+    #: With `_stock`: every other worker makes the first call too, so that none is timed cold.
+    _warm_up: bool = False
 
     def __post_init__(self) -> None:
         if self.window != "auto":
@@ -34,9 +38,11 @@ class Options:
         if not isinstance(self.distributed, bool):
             raise ValueError(f"distributed must be True or False, not {self.distributed!r}.")
 
-    def is_plain(self, ranks: int) -> bool:
+    def is_plain(self, workers: int) -> bool:
         """Whether they ask for the loop's own calls, untouched."""
-        return self.window == 1 and ranks == 1 and self.depth is self.max_batch_size is None
+        is_narrow = self.window == 1 or (self.window == "auto" and self.tolerance == 0)
+        is_whole = workers == 1 and self.depth is self.max_batch_size is None
+        return self._stock or (is_narrow and is_whole and self._survey is None)
 
     def overridden(self, arguments: dict[str, Any]) -> Self:
         """These options with the ones that a call names, which are removed from `arguments`."""

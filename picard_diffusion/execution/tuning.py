@@ -1,141 +1,132 @@
-"""`window="auto"`: timing a request's own network calls at a few widths."""
+"""`window="auto"`: choosing a request's window, at next to no cost to that request.
+
+A call that takes long fills its device, so the best window gives each worker one row, and nothing
+needs timing. Only a cheap call is timed at wider rounds. Real rounds count as timings too.
+"""
 
 import functools
-import hashlib
 import logging
-import os
-import platform
-import sys
-import time
-from collections import Counter
 from collections.abc import Callable
-from inspect import isfunction
-from typing import Any
 
-import torch
-from torch import Tensor
-
-from .batch import autocast_of
-from .costs import CostCurve
-from .guards import processor_of
-from .options import Options
-from .ranks.crew import is_shared
-from .trees import leaves_of
-from .watch import parts_of
-from .window import choose_window
+from .timings import Timings
+from .window import Costs
 
 logger = logging.getLogger("picard_diffusion")
 
-_MANY_STEPS = 1000
+USUAL_STEPS = 50  # For a loop whose length is not known, and not worth finding out.
+_CHEAP_SECONDS = 0.1  # Ten such rounds fit into the one second that timing may always take.
+_SHARE = 0.05  # Of a longer request, it may take this much.
+_COLD_SECONDS = 2.0  # A first call that is no slower than this may be cheap when it is warm.
+_SATURATED = 1.6  # If twice the rows take this much longer, the device is full.
+_WIDE = 8
+_RETIMED = 8  # Cheap rounds are timed again when the requests seen have grown by this factor.
+_SETTLED = 512  # From this many requests on, the timings stand.
+_ATTEMPTS = 3
+
+#: Runs a round of the given width, and gives its seconds.
+Measure = Callable[[int], float]
 
 
 class AutomaticWindow:
-    """Chooses one request's window, and afterwards holds the timings against the run.
-
-    Args:
-        call: The arguments of the request's first network call.
-        context: Anything else that the cost depends on, as JSON data.
-        measure: Times a round of the given width.
-        unit: The least width whose rows divide evenly over the ranks.
+    """Args:
+    costs: Knows the rows and the workers. It is given the stored timings.
     """
 
-    def __init__(
-        self,
-        models: list[Any],
-        call: Any,
-        context: Any,
-        options: Options,
-        measure: Callable[[int], float],
-        unit: int,
-    ) -> None:
-        self._tensors = [leaf for leaf in leaves_of(call) if isinstance(leaf, Tensor)]
-        shapes = [(tensor.shape, tensor.dtype) for tensor in self._tensors]
-        device = self._tensors[0].device if self._tensors else torch.device("cpu")
-        setup = _machine(device), _networks(models), shapes, context, options.max_batch_size
-        self._curve, self._options = CostCurve(setup, measure, unit), options
+    def __init__(self, timings: Timings, costs: Costs, measure: Measure) -> None:
+        self.timings, self.costs, self._measure = timings, costs, measure
+        costs.seconds = timings.seconds
 
-    def choose(self, steps: int | Callable[[], int]) -> int:
-        """`steps` is a function if they take time to count."""
-        if self._options._survey is not None:
-            self._options._survey(self._curve, steps() if callable(steps) else steps)
-        if self._options.tolerance == 0:  # No guess would be accepted.
-            window = 1
+    def earlier_window(self, request: str) -> int | None:
+        """A request that was seen before keeps its window, and so its image."""
+        return self.timings.windows.get(request)
+
+    def is_cheap(self, first_round: float, steps: int, may_repeat: bool) -> bool:
+        """Take in the seconds of the request's first round, which may have run cold."""
+        timings, base = self.timings, self.costs.filling
+        if self._is_settled:
+            return min(timings.seconds.values(), default=first_round) <= self._limit(steps)
+        is_first = base not in timings.seconds
+        seconds = timings.note(base, first_round)
+        is_affordable = seconds <= min(_COLD_SECONDS, 0.5 * max(1, _SHARE * steps * seconds))
+        if is_first and may_repeat and self.costs.workers == 1 and is_affordable:
+            seconds = timings.note(base, self._measure(base))
+        return seconds <= self._limit(steps)
+
+    def time_wider_rounds(self) -> None:
+        """Twice the rows show whether the device has room. If so, one wide round shows how much."""
+        timings, base = self.timings, self.costs.filling
+        number = len(timings.windows) + 1
+        wait = _RETIMED if self.costs.is_plausible() or timings.timed_at > 1 else 2
+        if self._is_settled or number < wait * timings.timed_at:
+            return
+        timings.timed_at = number
+        for width in (2 * base, base, _WIDE * base):
+            if width != base or self.costs.workers > 1:
+                timings.note(width, self._measure(width))
+            if not self.costs.is_plausible() and width != base:  # A new shape can run cold.
+                timings.note(width, self._measure(width))
+            if timings.seconds[2 * base] >= _SATURATED * timings.seconds[base]:
+                break
+
+    def keep(self, request: str, window: int) -> None:
+        if len(self.timings.windows) < _SETTLED:
+            self.timings.windows[request] = window
+            self.timings.write()
+        if window == self.costs.workers == 1:
+            _explain_once(self.timings.path.stem)
+
+    def review(self, seconds: dict[int, float]) -> None:
+        """Take in the best time of the request's real rounds at each width."""
+        timings = self.timings
+        known = {w: t for w, t in seconds.items() if t < 0.9 * timings.seconds.get(w, 0)}
+        if known and not self._is_settled:
+            timings.read()
+            for width, time in known.items():
+                timings.note(width, time)
+            timings.write()
+
+    def survey(self, steps: int, fresh: bool) -> bool:
+        """Time every width that may be of use, for `tune`. False if no curve made sense."""
+        timings, costs = self.timings, self.costs
+        if timings.is_tuned and not fresh:
+            self._time_all(steps, keep=True)
         else:
-            request = _digest(self._tensors, None if callable(steps) else steps)
-            window = self._curve.window_for(request, lambda: self._best(steps))
-            if window == 1 and not is_shared(self._options):  # Ranks still share a step's rows.
-                _explain_once(self._curve.path.stem)
-        self._start = time.perf_counter()
-        return window
+            timings.forget()
+            costs.seconds = timings.seconds
+            for _ in range(_ATTEMPTS):
+                self._time_all(steps, keep=False)
+                if costs.is_plausible():
+                    break
+        times = [time for _, time in sorted(costs.seconds.items())]
+        timings.is_tuned = all(time > 0.8 * max(times[: k + 1]) for k, time in enumerate(times))
+        if timings.is_tuned:
+            timings.write()
+        return timings.is_tuned
 
-    def review(self, wavefront: list[range]) -> None:
-        self._curve.review([*map(len, wavefront)], time.perf_counter() - self._start)
+    def _time_all(self, steps: int, keep: bool) -> None:
+        """Widen until two widths in a row have not helped."""
+        best, misses = 1, 0
+        for width in self.costs.candidates(steps):
+            if not (keep and width in self.timings.seconds):
+                self.timings.note(width, min(self._measure(width) for _ in range(2)))
+            if self.costs.speedup(steps, width) >= self.costs.speedup(steps, best):
+                best, misses = width, 0
+            elif (misses := misses + 1) == 2:
+                break
 
-    def _best(self, steps: int | Callable[[], int]) -> int:
-        curve = self._curve
-        if not callable(steps):
-            return choose_window(curve, steps, curve.unit)
-        if choose_window(curve, _MANY_STEPS, curve.unit, widest=8) == 1:
-            return 1
-        return choose_window(curve, steps(), curve.unit)
+    @property
+    def _is_settled(self) -> bool:
+        return self.timings.is_tuned or len(self.timings.windows) >= _SETTLED
 
-
-def best_time(run: Callable[[], object]) -> float:
-    """The best of at least two runs, since the first at a new shape is slow.
-
-    `run` must wait for the device.
-    """
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < 0.05):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    def _limit(self, steps: int) -> float:
+        """The longest round that is cheap. In a very long run, every round is."""
+        is_long = _SHARE * steps / self.costs.filling >= 3 * _WIDE
+        return float("inf") if is_long else _CHEAP_SECONDS
 
 
 @functools.cache
 def _explain_once(setup: str) -> None:
     logger.warning(
-        "Sampling one step at a time: on this hardware a batch of steps costs too much more than "
-        "one step to pay off at this step count. More devices would help; `picard-diffusion tune` "
-        "shows the timings."
+        "Sampling one step at a time: one step seems to fill this device, so a batch of steps "
+        "would save no time. More devices would help; `picard-diffusion tune` measures it."
     )
-
-
-def _digest(tensors: list[Tensor], steps: int | None) -> str:
-    """Tells one seed and prompt from another."""
-    sums = [tensor.sum(dtype=torch.float32) for tensor in tensors if not tensor.is_complex()]
-    values = torch.stack([one.to(sums[0].device) for one in sums]).tolist() if sums else []
-    return hashlib.sha256(repr((values, steps)).encode()).hexdigest()[:12]
-
-
-def _machine(device: torch.device) -> Any:
-    if device.type == "cuda":
-        hardware = torch.cuda.get_device_name(device)
-    else:
-        hardware = f"{device.type} {platform.machine()} {os.cpu_count()} {torch.get_num_threads()}"
-    kernels = torch.backends.cuda
-    dispatch = sys.modules.get("diffusers.models.attention_dispatch")
-    attention = (
-        getattr(getattr(dispatch, "_AttentionBackendRegistry", None), "_active_backend", None),
-        kernels.flash_sdp_enabled(),
-        kernels.mem_efficient_sdp_enabled(),
-        kernels.cudnn_sdp_enabled(),
-    )
-    return torch.__version__, hardware, attention, autocast_of(device)
-
-
-def _networks(models: list[Any]) -> Any:
-    """Their build, storage, offloading, compiling and attention, but not the weights' values."""
-    kinds: Counter[Any] = Counter()
-    for part in parts_of(models):
-        attributes, processor = vars(part), processor_of(part)
-        weights = filter(lambda w: w is not None, attributes.get("_parameters", {}).values())
-        kinds[
-            part.__qualname__ if isfunction(part) else type(part),
-            *((type(weight), weight.dtype, weight.shape) for weight in weights),
-            (type(processor), getattr(processor, "_attention_backend", None)),
-            (type(attributes.get("_hf_hook")), attributes.get("_compiled_call_impl") is None),
-            *getattr(attributes.get("_diffusers_hook"), "hooks", ()),
-        ] += 1
-    return repr(kinds)

@@ -1,41 +1,83 @@
 """Choosing the window from the cost of a round."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 _WIDEST = 128
 _WORTHWHILE = 1.1  # A smaller expected gain is within the error of the estimate.
-_SOLVER_SECONDS = 2e-4  # Our own work for each evaluation.
-
-
-def candidates(steps: int, unit: int = 1) -> list[int]:
-    """1, then doublings that can reach a multiple of `unit`, the width that fills every rank."""
-    odd = unit // (unit & -unit)
-    widths = {1, *(odd << k for k in range(_WIDEST.bit_length()))}
-    return sorted(width for width in widths if width <= min(steps, _WIDEST))
+_OWN_SECONDS = 8e-4  # Our own work for each step that a round evaluates.
+_REACH = 4  # A window may be this many times as wide as any that was timed.
 
 
 def expected_rounds(steps: int, window: int) -> float:
     """A fit to the rounds of the panel's models at the default tolerance."""
+    if window == 1:
+        return steps
     depth = 2.4 * math.log(steps)  # The rounds that an unlimited window needs.
     return min(steps, math.hypot(steps / window, depth) + 0.5)
 
 
-def expected_speedup(cost: Callable[[int], float], steps: int, window: int) -> float:
-    if window == 1:
-        return 1.0
-    sequential = steps * cost(1)
-    return sequential / (expected_rounds(steps, window) * (cost(window) + window * _SOLVER_SECONDS))
+@dataclass
+class Costs:
+    """What a round costs at each width.
 
+    Where nothing has been timed, a row is taken to fill its device, as with any large model.
 
-def choose_window(
-    cost: Callable[[int], float], steps: int, unit: int = 1, widest: int = _WIDEST
-) -> int:
-    """Widen until two widths in a row have not helped. No wider one is timed."""
-    best, misses = 1, 0
-    for window in candidates(min(steps, widest), unit)[1:]:
-        if expected_speedup(cost, steps, window) > expected_speedup(cost, steps, best):
-            best, misses = window, 0
-        elif (misses := misses + 1) == 2:
-            break
-    return best if expected_speedup(cost, steps, best) >= _WORTHWHILE else 1
+    Attributes:
+        rows: The pieces into which one step can be cut.
+        seconds: The best time of a round at each width that was timed.
+        rehearsing: Seconds for a round's rehearsal, beyond those for its steps.
+    """
+
+    rows: int
+    workers: int
+    seconds: dict[int, float] = field(default_factory=dict)
+    rehearsing: float = 0.0
+
+    @property
+    def filling(self) -> int:
+        """The widest round that gives no worker more rows than one step does."""
+        return max(1, self._turns(1) * self.workers // self.rows)
+
+    def of(self, width: int) -> float:
+        """Between and beyond the widths that were timed, a line."""
+        points = sorted((self._turns(w), time) for w, time in self.seconds.items())
+        points = sorted(dict(reversed(points)).items()) or [(1, 1.0)]
+        turns = self._turns(width)
+        if len(points) == 1:
+            return points[0][1] * turns / points[0][0]
+        pairs = [*pairwise(points)]
+        (low, short), (high, long) = next((p for p in pairs if turns <= p[1][0]), pairs[-1])
+        slope = max(long - short, 0.02 * long) / (high - low)
+        return max(long + slope * (turns - high), short * min(1, turns / low))
+
+    def speedup(self, steps: int, window: int) -> float:
+        """Against rounds of one step."""
+        if window == 1:
+            return 1.0
+        own = window * _OWN_SECONDS + self.rehearsing
+        return steps * self.of(1) / (expected_rounds(steps, window) * (self.of(window) + own))
+
+    def candidates(self, steps: int) -> list[int]:
+        """1, the widths that keep every worker equally busy, and doublings of them."""
+        even = self.workers // math.gcd(self.workers, self.rows)
+        widths = {1, *(unit << k for unit in (self.filling, even) for k in range(8))}
+        return sorted({min(width, steps) for width in widths if width <= _WIDEST})
+
+    def best_window(self, steps: int) -> int:
+        reach = _REACH * max(self.seconds, default=self.filling)
+        widths = [width for width in self.candidates(steps) if width <= reach]
+        best = max(widths, key=lambda width: self.speedup(steps, width))
+        return best if self.speedup(steps, best) >= _WORTHWHILE else 1
+
+    def is_plausible(self) -> bool:
+        """A wider round takes no less time, and no more than its steps would in turn."""
+        return all(
+            0.8 < long / short < 1.25 * self._turns(wide) / self._turns(narrow)
+            for (narrow, short), (wide, long) in pairwise(sorted(self.seconds.items()))
+        )
+
+    def _turns(self, width: int) -> int:
+        """The rows of the busiest worker."""
+        return math.ceil(width * self.rows / self.workers)

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from ..execution.streams import undrawn
+from ..execution.rng import preserve_rng
 from ..execution.trees import generators_in
 from ..solver.checks import require_count, require_number
 from .fidelity import worst_psnr
-from .parallel import ParallelPipeline, parallelize
+from .parallel import Parallel, parallelize
 
-_LADDER = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0003, 0.0001, 0.0)
+_LADDER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)
 _OURS = ("window", "tolerance", "depth", "compare", "return_dict")
 
 
@@ -47,7 +47,7 @@ def calibrate(
         psnr: The target in dB, measured as for `compare=True`.
         window: By default the pipeline's own, if that is a number above 1, and else 8.
     """
-    fast = pipe if isinstance(pipe, ParallelPipeline) else parallelize(pipe)
+    fast = pipe if isinstance(pipe, Parallel) else parallelize(pipe)
     if window is None:
         window = 8 if fast._options.window in ("auto", 1) else int(fast._options.window)
     require_count("window", window)
@@ -55,16 +55,16 @@ def calibrate(
     seeded = _seeded(calls)
 
     def run(position: int, **settings: Any) -> Any:
-        with undrawn(generators_in(seeded[position])):
+        with preserve_rng(generators_in(seeded[position])):
             torch.manual_seed(position)  # Some pipelines draw a step's noise from here.
             return fast(**seeded[position], **settings, depth=None)
 
-    references = [run(position, window=1) for position in range(len(seeded))]
+    references = [run(position, _stock=True) for position in range(len(seeded))]
     tried: list[Calibration] = []
     for tolerance in _LADDER:
         outputs = (run(k, window=window, tolerance=tolerance) for k in range(len(seeded)))
         scores = [
-            (worst_psnr(output, reference), output.report.rounds)
+            (worst_psnr(output, reference), fast.last_report.rounds)
             for output, reference in zip(outputs, references, strict=True)
         ]
         worst, rounds = min(score for score, _ in scores), statistics.fmean(n for _, n in scores)

@@ -9,6 +9,8 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
+_RESULTS = ("images", "videos", "audios", "audio", "latents")
+
 
 def worst_psnr(output: Any, reference: Any) -> float:
     """The least PSNR, in dB, of the images, clips or sounds in the outputs' first field.
@@ -20,6 +22,8 @@ def worst_psnr(output: Any, reference: Any) -> float:
 
 
 def _items(output: Any) -> Any:
+    if isinstance(values := getattr(output, "values", None), dict):  # A modular pipeline's state.
+        output = next((values[k] for k in _RESULTS if values.get(k) is not None), output)
     if isinstance(output, Mapping):
         output = next(iter(output.values()))
     elif isinstance(output, tuple):

@@ -2,46 +2,76 @@
 
 import functools
 import inspect
+import threading
+import weakref
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..execution.batch import Interruptible, Runner
-from ..execution.guards import hooks_in, obstacle_in, refuse, row_mixer_in
+from ..execution.guards import obstacle_in, refuse
 from ..execution.options import Options
-from ..execution.probe import is_known
-from ..execution.streams import Streams, undrawn
+from ..execution.rng import RandomState, preserve_rng
+from ..execution.runner import Runner
 from ..execution.trees import copied, generators_in
+from ..execution.watch import hooks_in, unknown_code
 from ..solver.report import Report
 from . import ranks
-from .adapters.depth import check_depth
-from .adapters.request import ParallelRequest, SequentialRequest
-from .adapters.standin import standing_in
+from .call import PipelineCall
+from .depth import check_depth
 from .fidelity import worst_psnr
 from .locks import one_call
-from .parts import Parts
-from .twins.request import ReplayedCall
+from .networks import PipelineNetworks
 from .wrapping import speaking_for_sources
+
+
+class _Reports(threading.local):
+    def __init__(self) -> None:
+        self.by_pipeline: weakref.WeakKeyDictionary[Any, Report] = weakref.WeakKeyDictionary()
+
+
+_reports = _Reports()
+
+
+def last_report_of(pipe: Any) -> Report | None:
+    return _reports.by_pipeline.get(pipe)
+
+
+def is_modular(pipe: Any) -> bool:
+    """By name, since importing diffusers' modular pipelines takes time and prints a notice."""
+    return any(kind.__name__ == "ModularPipeline" for kind in type(pipe).__mro__)
+
+
+def require_denoiser(pipe: Any, networks: PipelineNetworks) -> None:
+    """A modular pipeline may be given its components later, or hold other blocks only."""
+    if not (networks.has_denoiser or is_modular(pipe)):
+        raise TypeError(
+            f"{type(pipe).__name__} has no denoising network that takes a timestep, so it "
+            "has no steps to run in parallel. Run it as it is, or give its loop to speculate."
+        )
 
 
 def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
     """The stock call. It also takes the settings of `parallelize`, and adds `out.report`."""
     signature = inspect.signature(pipe._stock_class.__call__.__get__(pipe))
-    ours = {name: v for name, v in kwargs.items() if name not in signature.parameters}
+    theirs = {*signature.parameters, *(pipe._blocks.input_names if is_modular(pipe) else ())}
+    ours = {name: value for name, value in kwargs.items() if name not in theirs}
     compare = ours.pop("compare", False)
     options = pipe._options.overridden(ours)
-    kwargs = {name: v for name, v in kwargs.items() if name in signature.parameters or name in ours}
+    kwargs = {name: value for name, value in kwargs.items() if name in theirs or name in ours}
     bound = signature.bind(*args, **kwargs)
-    check_depth(pipe, pipe._stock_class, options)
+    check_depth(pipe, options)
     arguments = dict(zip(signature.parameters, args, strict=False)) | kwargs
     _check_compare(compare, arguments)
     with one_call(pipe):
-        call = _Invocation(pipe, Parts(pipe, pipe._stock_class), options, bound, arguments)
+        require_denoiser(pipe, networks := PipelineNetworks(pipe))
+        call = _Invocation(pipe, networks, options, bound, arguments)
         lead = call.compared if compare else call.sampled
-        output, report = ranks.run(pipe, call.parts, options, arguments, lead)
-    with suppress(AttributeError):  # A tuple has no room for it.
-        output.report = report
+        output, report = ranks.run(pipe, networks, options, arguments, lead)
+    _reports.by_pipeline[pipe] = report
+    if arguments.get("output") is None or not is_modular(pipe):
+        with suppress(AttributeError):  # A tuple has no room for it.
+            output.report = report
     return output
 
 
@@ -68,61 +98,37 @@ class _Invocation:
     """The main rank's part in a call. `arguments` holds those of `bound`, all by name."""
 
     pipe: Any
-    parts: Parts
+    networks: PipelineNetworks
     options: Options
     bound: inspect.BoundArguments
     arguments: dict[str, Any]
 
     def sampled(self, runner: Runner) -> tuple[Any, Report]:
-        if (checkpoint := self.options._checkpoint) is None:
-            return self._sampled(runner)
+        options = self.options
+        if (checkpoint := options._checkpoint) is not None:
+            options = replace(options, _checkpoint=functools.partial(_pass, checkpoint))
         try:
-            return self._sampled(Interruptible(runner, functools.partial(_pass, checkpoint)))
+            return self._run(runner, options)
         except _Dropped as dropped:
             raise dropped.args[0] from None
 
-    def _sampled(self, runner: Runner) -> tuple[Any, Report]:
-        options, parts = self.options, self.parts
-        if options.is_plain(runner.ranks):
-            return self._sequential(runner)
-        refuse(obstacle_in(parts.models))
-        if parts.family is None or parts.adapted is None:
-            return self._replayed(runner, options)
-        refuse(row_mixer_in(parts.models))
-        if obstacle := parts.family.obstacle(self.pipe.scheduler, self.arguments):
-            if options.depth is not None:
-                raise ValueError(f"depth does not support {obstacle}. Omit depth.")
-            return self._replayed(runner, options)
-        return self._adapted(ParallelRequest(parts.family, parts.adapted, runner, options))
-
     def compared(self, runner: Runner) -> tuple[Any, Report]:
         generators = generators_in(self.arguments)
-        start = Streams(generators)
+        start = RandomState(generators)
         output, report = self.sampled(runner)
-        with undrawn(generators):
+        with preserve_rng(generators):
             start.rewind()
-            reference, _ = self._sequential(runner)
+            reference, _ = self._run(runner, Options(_stock=True))
         return output, replace(report, psnr=worst_psnr(output, reference))
 
-    def _sequential(self, runner: Runner) -> tuple[Any, Report]:
-        family, network, models = self.parts.family, self.parts.adapted, self.parts.models
-        is_patched = obstacle_in(models) or hooks_in(models) or not is_known(models)
+    def _run(self, runner: Runner, options: Options) -> tuple[Any, Report]:
+        models, is_patched = self.networks.models, False
+        if options.is_plain(runner.workers):
+            is_patched = bool(obstacle_in(models) or hooks_in(models) or unknown_code(models))
+        else:
+            refuse(obstacle_in(models))
+        # Some stock loops write into the dicts that they are given.
+        own = {k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()}
+        bound = inspect.BoundArguments(self.bound.signature, own)
         with speaking_for_sources(self.pipe) if is_patched else nullcontext():
-            if family and network and not family.obstacle(self.pipe.scheduler, self.arguments):
-                return self._adapted(SequentialRequest(family, network, runner))
-            return self._replayed(runner, None)
-
-    def _adapted(self, request: ParallelRequest | SequentialRequest) -> tuple[Any, Report]:
-        loop, bound = self.pipe._stock_class.__call__, self._own_arguments()
-        with standing_in(self.pipe, request.handlers(), loop):
-            return loop(self.pipe, *bound.args, **bound.kwargs), request.finish()
-
-    def _replayed(self, runner: Runner, options: Options | None) -> tuple[Any, Report]:
-        return ReplayedCall(self.pipe, self.parts, self._own_arguments(), runner, options).run()
-
-    def _own_arguments(self) -> inspect.BoundArguments:
-        """Some stock loops write into the dicts that they are given."""
-        arguments = {
-            k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()
-        }
-        return inspect.BoundArguments(self.bound.signature, arguments)
+            return PipelineCall(self.pipe, self.networks, bound, runner, options).run()

@@ -1,5 +1,6 @@
 """`parallelize` and the swap-in class."""
 
+import copy
 import functools
 import inspect
 import json
@@ -8,20 +9,22 @@ from typing import Any, Literal, Self
 
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
+from ..engine.standin import real
 from ..execution.options import Options
 from ..solver.checks import Tolerance
-from .adapters.depth import check_depth
-from .adapters.standin import restore_modules
-from .invocation import invoke
+from ..solver.report import Report
+from .depth import check_depth
+from .invocation import invoke, is_modular, last_report_of, require_denoiser
 from .locks import exclusive
-from .parts import Parts
-from .twins.state import is_stepper
+from .networks import PipelineNetworks
+from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
 _KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
+_MODULAR_SPECS = ("_component_specs", "_config_specs")
 
 
-class ParallelPipeline(DiffusionPipeline):
+class Parallel:
     """Goes before a stock pipeline class, and runs its `__call__` with a stand-in denoiser."""
 
     _stock_class: Any
@@ -31,7 +34,12 @@ class ParallelPipeline(DiffusionPipeline):
         super().__init_subclass__()
         if (stock := vars(cls).get("_stock_class")) is not None:
             cls.__name__ = stock.__name__  # diffusers looks pipelines up by name.
-            cls.__call__ = with_stock_signature(invoke, stock.__call__, _KEYWORDS)
+            cls.__call__ = with_stock_signature(invoke, stock.__call__, _KEYWORDS)  # type: ignore[method-assign]
+
+    @property
+    def last_report(self) -> Report | None:
+        """The report of this thread's last call that returned, or None before the first."""
+        return last_report_of(self)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Pickle cannot import a class that `parallelize` made, so it makes the class again."""
@@ -39,17 +47,14 @@ class ParallelPipeline(DiffusionPipeline):
             return super().__reduce_ex__(protocol)
         return _blank, (self._stock_class,), self.__getstate__()
 
-    def maybe_free_model_hooks(self) -> None:
-        """The loop is over: offload hooks go back on the real modules."""
-        restore_modules(self)
-        super().maybe_free_model_hooks()
-
     def to_json_string(self) -> str:
         """Saved folders name the stock class, so that diffusers loads them without this package."""
-        config = json.loads(super().to_json_string())
+        config = json.loads(self._stock_class.to_json_string(self))
         config["_class_name"] = self._stock_class.__name__
         return json.dumps(config, indent=2, sort_keys=True) + "\n"
 
+
+class ParallelPipeline(Parallel, DiffusionPipeline):
     @classmethod
     def from_pipe(cls, pipeline: Any, **kwargs: Any) -> Self:
         """As in diffusers, but with its own scheduler, and no cast unless a dtype is given."""
@@ -93,12 +98,12 @@ def parallelize(
     which runs the stock sampler too and puts the PSNR in `out.report.psnr`.
 
     Args:
-        pipe: Any diffusers pipeline that has a denoising network.
-        window: The most steps in one round. 1 is the stock sampler, bit for bit; "auto" chooses
-            from the measured cost of a batch.
+        pipe: Any diffusers pipeline, standard or modular, that has a denoising network.
+        window: The most steps in one round. 1 is the stock sampler, bit for bit; "auto" gives
+            each device one row, or more where a call is cheap.
         tolerance: How far a step's input may be from the one that was evaluated. Smaller is
-            closer to the stock image, and takes more rounds. "auto" is strict, and tightens
-            further where the sampler magnifies errors.
+            closer to the stock image, and takes more rounds. "auto" is 0.035, with an
+            allowance for the rounding of half precision.
         depth: Run the paper's Algorithm 2 with this many iterations, in place of the adaptive
             wavefront. It needs `PicardScheduler`, and ignores `window` and `tolerance`.
         max_batch_size: The most rows in one network call on one device.
@@ -106,19 +111,21 @@ def parallelize(
         timeout: Seconds to wait for another rank before raising.
     """
     options = Options(window, tolerance, depth, max_batch_size, distributed, timeout)
-    if not isinstance(pipe, DiffusionPipeline):
+    if not (isinstance(pipe, DiffusionPipeline) or is_modular(pipe)):
         raise TypeError(
-            f"parallelize needs a DiffusionPipeline, not a {type(pipe).__name__}. For a sampling "
-            "loop of your own, use speculate(loop, network)."
+            "parallelize needs a DiffusionPipeline or a ModularPipeline, not a "
+            f"{type(pipe).__name__}. For a sampling loop of your own, use speculate(loop, network)."
         )
     kind: Any = type(pipe)
-    fast: Any = object.__new__(kind) if isinstance(pipe, ParallelPipeline) else _blank(kind)
-    Parts(pipe, fast._stock_class)  # Refuses a pipeline that has no denoiser.
-    check_depth(pipe, fast._stock_class, options)
+    fast: Any = object.__new__(kind) if isinstance(pipe, Parallel) else _blank(kind)
+    require_denoiser(pipe, PipelineNetworks(pipe))
+    check_depth(pipe, options)
     with exclusive(pipe):
         vars(fast).update(attributes_for(fast, pipe), _options=options)
         vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
-    restore_modules(fast)
+        vars(fast).update({k: real(v) for k, v in vars(fast).items()})  # As from a callback.
+        if is_modular(pipe):  # Loading or replacing a component edits these.
+            vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in _MODULAR_SPECS})
     remember_source(fast, pipe)
     return fast
 
@@ -132,4 +139,5 @@ def _parallel_class(stock: type) -> type:
     if stock is StableDiffusionPipeline:
         return PicardStableDiffusionPipeline
     namespace = {"_stock_class": stock, "__module__": __name__, "__doc__": stock.__doc__}
-    return type(f"Picard{stock.__name__}", (ParallelPipeline, stock), namespace)
+    base = ParallelPipeline if issubclass(stock, DiffusionPipeline) else Parallel
+    return type(f"Picard{stock.__name__}", (base, stock), namespace)

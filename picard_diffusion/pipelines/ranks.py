@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import torch
 
-from ..execution.batch import Runner
-from ..execution.chunks import ChunkedRunner
+from ..execution.guards import refuse, split_in
 from ..execution.options import Options
-from ..execution.ranks.crew import Crew, is_shared
-from ..execution.ranks.team import join
-from .parts import Parts
+from ..execution.ranks.group import join, world_size
+from ..execution.ranks.request import DistributedRequest
+from ..execution.runner import Runner
+from ..execution.workers import is_shared, run_on_workers
+from .networks import PipelineNetworks
 
 logger = logging.getLogger("picard_diffusion")
 T = TypeVar("T")
@@ -19,15 +20,16 @@ T = TypeVar("T")
 
 def run(
     pipe: Any,
-    parts: Parts,
+    networks: PipelineNetworks,
     options: Options,
     arguments: dict[str, Any],
     lead: Callable[[Runner], T],
 ) -> T:
     """The result of `lead(runner)`, which runs on the main rank only, on every rank."""
-    if not is_shared(options):
-        return lead(ChunkedRunner(parts))
-    return _crew(pipe, parts, options).run(_request(pipe, arguments), lead)
+    device, request = torch.device("cpu"), {}
+    if is_shared(options, networks.models):
+        device, request = _device_of_this_rank(pipe, options), _request(pipe, arguments)
+    return run_on_workers(networks, networks.models, device, options, request, lead)
 
 
 def serve(pipe: Any, main: Callable[[], object]) -> None:
@@ -38,10 +40,14 @@ def serve(pipe: Any, main: Callable[[], object]) -> None:
     """
     if not hasattr(pipe, "_options"):
         raise TypeError("serve() needs a parallel pipeline: pass parallelize(pipe).")
-    if is_shared(pipe._options):
-        _crew(pipe, Parts(pipe, pipe._stock_class), pipe._options).serve(main)
-    else:
+    options, networks = pipe._options, PipelineNetworks(pipe)
+    if not (options.distributed and world_size() > 1):
         main()
+        return
+    refuse(split_in(networks.models))
+    device = _device_of_this_rank(pipe, options)
+    group = join(device, options.timeout)
+    DistributedRequest(group, networks.models, networks, device, options).serve(main)
 
 
 def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -55,12 +61,12 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _crew(pipe: Any, parts: Parts, options: Options) -> Crew:
+def _device_of_this_rank(pipe: Any, options: Options) -> torch.device:
     device = torch.device(pipe._execution_device)
-    team = join(device, options.timeout)
-    if team.spare_gpu is not None and device == torch.device("cuda", 0):
-        _leave_the_first_gpu(pipe, device := team.spare_gpu, team.rank)
-    return Crew(team, parts.by_name, parts, device, options)
+    group = join(device, options.timeout)
+    if group.spare_gpu is not None and device == torch.device("cuda", 0):
+        _leave_the_first_gpu(pipe, device := group.spare_gpu, group.rank)
+    return device
 
 
 def _leave_the_first_gpu(pipe: Any, gpu: torch.device, rank: int) -> None:
@@ -71,7 +77,7 @@ def _leave_the_first_gpu(pipe: Any, gpu: torch.device, rank: int) -> None:
         )
     logger.warning(
         "Every rank loaded its pipeline on cuda:0, so rank %d moves to %s. To spare that GPU's "
-        "memory, load with pipe.to(accelerate.PartialState().device).",
+        "memory, load with pipe.to(int(os.environ['LOCAL_RANK'])).",
         rank,
         gpu,
     )

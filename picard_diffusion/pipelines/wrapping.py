@@ -32,10 +32,10 @@ def with_stock_signature(
     return __call__
 
 
-def attributes_for(twin: Any, pipe: Any) -> dict[str, Any]:
-    """The pipeline's attributes, with any method that was patched onto it bound to `twin`."""
+def attributes_for(fast: Any, pipe: Any) -> dict[str, Any]:
+    """The pipeline's attributes, with any method that was patched onto it bound to `fast`."""
     return {
-        name: MethodType(value.__func__, twin)
+        name: MethodType(value.__func__, fast)
         if isinstance(value, MethodType) and value.__self__ is pipe
         else value
         for name, value in vars(pipe).items()

@@ -156,7 +156,7 @@ class Settings(_Values):
         "The most steps in one round; 1 is sequential.", "auto"
     )
     tolerance: Annotated[Any, BeforeValidator(_tolerance)] = _field(
-        "auto, or a number such as 0.003: smaller is closer to the sequential image.", "auto"
+        "auto, or a number such as 0.01: smaller is closer to the sequential image.", "auto"
     )
     depth: Whole | None = _field("Run the paper's Algorithm 2 to this depth.", ge=1, le=10_000)
     num_slices: Whole | None = _field("Time slices of the picard schedulers.", ge=1, le=100)

@@ -6,8 +6,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..execution.costs import cache_folder
-from ..files import write_atomically
+from ..files import cache_folder, write_atomically
 from .model import Settings
 
 FILES = ("image", "mask")

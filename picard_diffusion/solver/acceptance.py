@@ -1,43 +1,107 @@
 """The one rule for when an evaluation may stand for a step's real input."""
 
 import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .checks import Tolerance
-from .levels import Level
 
-_DEFAULT = 0.005  # Of the size of the input, at every noise level.
+DEFAULT_TOLERANCE = 0.035
+_OF_SIZE, _OF_MOVE = 0.2, 2.3
+_FEW_STEPS, MANY_STEPS = 25, 50
 _ROUNDING = 0.75  # In units of the dtype's epsilon: no guess can be closer than this.
-_STRICTEST, _LOOSEST = 0.2, 6.0
+_USUAL_GAIN, _GREATEST_GAIN = 0.16, 4.0
+
+
+class Miss(NamedTuple):
+    """How far one of a call's inputs is from the one that was evaluated.
+
+    Attributes:
+        distance: For the worst image, as a share of the input's size.
+        move: The longer of the sampler's last two moves, as such a share.
+    """
+
+    distance: float
+    move: float
+
+    @staticmethod
+    def norms(evaluated: Tensor, path: Sequence[Tensor], moving: Tensor) -> Tensor:
+        """The numbers for `of`, still on the device.
+
+        `path` has the real input and then the earlier steps', and `moving` is the part of the
+        input that is no conditioning. All are (images, values).
+        """
+        gaps = torch.stack([evaluated, *path]).diff(dim=0).norm(dim=2)
+        return torch.cat([gaps, moving.norm(dim=1)[None]])
+
+    @classmethod
+    def of(cls, norms: list[list[float]]) -> "Miss":
+        misses, *moves, sizes = norms
+        size = math.hypot(*sizes) + 1e-30
+        worst = max(misses) if math.isfinite(sum(misses)) else math.inf
+        return cls(worst * len(sizes) ** 0.5 / size, max(math.hypot(*m) for m in moves) / size)
 
 
 class Acceptance:
-    """Compares the RMS distance between two inputs with a limit, for each image."""
+    """Accepts a miss that is small against both the input and the step's own move.
+
+    The limit is `tolerance * min(0.2 * size, 2.3 * move)`. The move matters early in a noise
+    prediction, where the latents hardly change and the image is a small part of them. The size
+    matters for an ancestral sampler, whose move is mostly fresh noise.
+
+    A miss of d leaves an error of about `gain * d` in the next step. Strong guidance and long steps
+    raise that gain, and then also magnify the error as the run goes on, so the limit falls with
+    its power 1.5. Each rejected step shows the gain: the next step was rehearsed on the very answer
+    that was turned down, so its miss is the error that accepting would have left.
+
+    Attributes:
+        error: The estimated error that the last accepted call has left, as a share of its input.
+    """
 
     def __init__(self, tolerance: Tolerance) -> None:
-        self._tolerance = tolerance
-        self.tighten(1.0)
+        self._is_default = tolerance == "auto"
+        self._tolerance = DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
+        self._gains = deque([_USUAL_GAIN], maxlen=2)
+        self._rejected: tuple[int, float] | None = None
+        self._of_move, self.error = _OF_MOVE, 0.0
 
-    def tighten(self, factor: float | Tensor) -> None:
-        """Scale the default's limit, for a run that magnifies errors."""
-        self._squared_default = (_DEFAULT * factor) ** 2
+    def expect(self, steps: int) -> None:
+        """The steps of a longer run move less, and a miss of the same size does no more harm."""
+        self._of_move = _OF_MOVE * (min(max(steps, _FEW_STEPS), MANY_STEPS) / _FEW_STEPS) ** 1.5
 
-    def excess(self, move: Tensor, x: Tensor, resolution: float, level: Level | None) -> Tensor:
-        """By how much the worst image's `move` is too long: 0 or less is accepted, and no NaN.
+    @property
+    def gain(self) -> float:
+        return max(self._gains)
 
-        `move` and the input `x` are (images, size). `resolution` is the relative rounding of x.
+    @property
+    def last_gain(self) -> float:
+        return self._gains[-1]
+
+    def accepts(self, step: int, misses: list[Miss], resolution: float, is_corrected: bool) -> bool:
+        """`resolution` is the relative rounding of the inputs.
+
+        `is_corrected` says that the predictor has learned enough to correct an answer.
         """
-        distance = move.norm(dim=1).max()
-        if self._tolerance == "auto":
-            share = (self._squared_default + (_ROUNDING * resolution) ** 2) ** 0.5
-        elif level is None:
-            share = self._tolerance
-        else:
-            return distance.double() - self._tolerance * _leeway(level) * math.sqrt(move.shape[1])
-        return distance - share / math.sqrt(len(x)) * x.norm()
-
-
-def _leeway(level: Level) -> float:
-    """What a tolerance given as a number is multiplied by. Stored images depend on it."""
-    return min(max(math.sqrt(level.signal / level.noise), _STRICTEST), _LOOSEST)
+        floor = _ROUNDING * resolution
+        distance = max(miss.distance for miss in misses)
+        if self._rejected is not None and self._rejected[0] < step:
+            if self._rejected[0] == step - 1:
+                self._gains.append(
+                    min(max(0, distance - floor) / self._rejected[1], _GREATEST_GAIN)
+                )
+            self._rejected = None
+        share = self._tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 1.5
+        limits = (share * min(_OF_SIZE, self._of_move * miss.move) for miss in misses)
+        if all(
+            miss.distance <= math.hypot(limit, floor * self._is_default)
+            for miss, limit in zip(misses, limits, strict=True)
+        ):
+            self.error = min(1, max(_USUAL_GAIN, self.gain)) * max(0, distance - floor)
+            return True
+        if is_corrected and 2 * floor < distance < math.inf:
+            self._rejected = step, distance
+        return False

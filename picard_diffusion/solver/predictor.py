@@ -1,79 +1,103 @@
-"""Predicting the network near inputs at which it has been evaluated."""
+"""Predicting a network of which nothing is known, from the calls that it has answered.
 
-import math
+Inputs and outputs are (rows, values). No noise level, prediction type or guidance formula is
+needed: all that the predictor knows, it learns during the run.
+"""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .levels import Level, Table
+from .secants import Secants
 
-_SECANTS_KEPT = 16
-_SECANTS_PER_ROUND = 4  # Those of neighbouring steps are nearly parallel.
-_REACH = 1.5  # How far a secant carries, in log(signal / noise).
-_RIDGE = 0.01
+#: An input, laid out like the output, and that output.
+Point = tuple[Tensor, Tensor]
+
+_POINTS = 4  # A step is predicted from three earlier ones, and one more shows how well.
+_RIDGE = 0.03
+
+# The features of a new step, as mixtures of its input x0 and of the last three points.
+_FEATURES = [
+    # x0 x1 x2 x3 y1 y2 y3
+    [1, -1, 0, 0, 0, 0, 0],
+    [0, 1, -1, 0, 0, 0, 0],
+    [0, 0, 1, -1, 0, 0, 0],
+    [0, 0, 0, 0, 1, -1, 0],
+    [0, 0, 0, 0, 0, 1, -1],
+    [0, 1, 0, 0, 0, 0, 0],
+    [0, 0, 0, 0, 1, 0, 0],
+]
+_PRIOR = [0, 0, 0, 0.8, 0, 0, 0]  # Most outputs go on nearly as they last moved.
 
 
 class Predictor:
-    """A local linear model of the clean-sample estimate x0, learned while sampling.
+    """The network's outputs along one path, and how they change when an input moves.
 
-    When a step's input moves by dx, x0 moves by `K dx + R dx`. K is the slope for unit Gaussian
-    data, which holds a v-prediction fixed. R is a kernel
-    regression on secants, the changes seen at steps that were evaluated twice. Guidance makes a
-    few directions stiff, with slopes near -10, and a plain Picard sweep oscillates along them.
-    They last for many steps, so a handful of secants tames them. Each image has its own fit.
-
-    Inputs and clean samples are (images, 1, size); a stack of steps adds a leading dimension.
+    Attributes:
+        path: The last steps of the real loop.
+        secants: What steps that were evaluated twice have shown, if there were any.
     """
 
-    def __init__(self, levels: list[Level], resolution: float) -> None:
-        """`resolution` is the relative rounding of the network's arithmetic."""
-        self.gains = [level.signal / (level.signal**2 + level.noise**2) for level in levels]
-        self._gains = Table(self.gains)
-        self._times = Table([math.log(max(level.signal, 1e-2) / level.noise) for level in levels])
-        self._resolution = resolution
-        self.forget()
+    def __init__(self, align: Callable[[Tensor], Tensor], resolution: float) -> None:
+        """`align` lays an input out like an output. `resolution` is the relative rounding."""
+        self._align, self._resolution = align, resolution
+        self.path: deque[Point] = deque(maxlen=_POINTS)
+        self.secants: Secants | None = None
+
+    def point(self, x: Tensor, y: Tensor) -> Point:
+        return self._align(x), y
+
+    def learn(self, step: int, x: Tensor, move: Tensor, change: Tensor) -> None:
+        """At `step`, the input moved by `move` to `x`, and the output by `change`."""
+        self.secants = self.secants or Secants(self._align, self._resolution)
+        self.secants.learn(step, x, move, change)
+
+    def corrected(self, step: int, move: Tensor, y: Tensor) -> Tensor:
+        """The output of a step that was evaluated as `y`, once its input has moved."""
+        return y if self.secants is None else self.secants.change(step, move).add_(y)
+
+    def extrapolated(self, path: Sequence[Point], x: Tensor, weights: Tensor) -> Tensor:
+        """The output of a step that was never evaluated, which follows `path`."""
+        return (weights @ _history(path, self._align(x))).view_as(path[-1][1])
 
     def forget(self) -> None:
-        self._known: Tensor | None = None
-        self._moves: Tensor | None = None
-        self._responses: Tensor | None = None
-
-    def learn(self, steps: range, moves: Tensor, changes: Tensor) -> None:
-        """Add secants: at `steps`, the inputs moved by `moves` and x0 by `changes`."""
-        stride = math.ceil(len(steps) / _SECANTS_PER_ROUND)
-        picked = slice((len(steps) - 1) % stride, None, stride)
-        moves, changes = (stack[picked, :, 0].transpose(0, 1) for stack in (moves, changes))
-        gains, known = (table.rows(steps[picked], moves) for table in (self._gains, self._times))
-        responses = changes - gains[:, None] * moves
-        if self._moves is not None and self._responses is not None and self._known is not None:
-            known = torch.cat([self._known, known])[-_SECANTS_KEPT:]
-            moves = torch.cat([self._moves, moves], dim=1)[:, -_SECANTS_KEPT:]
-            responses = torch.cat([self._responses, responses], dim=1)[:, -_SECANTS_KEPT:]
-        self._known, self._moves, self._responses = known, moves, responses
-
-    def fit(self, steps: range) -> None:
-        """Prepare `change` for these steps."""
-        if self._moves is None or self._known is None:
-            return
-        known, wanted = self._known, self._times.rows(steps, self._moves)
-        gram = self._moves @ self._moves.mT
-        size, squares = self._moves.shape[-1], gram.diagonal(dim1=1, dim2=2)
-        # Trust a secant less if it is long, since the network bends, or lost in rounding.
-        doubt = (
-            squares * (_RIDGE + squares / size) + size * (4 * self._resolution) ** 2 + size * 1e-9
-        )
-        inverse = torch.linalg.inv_ex(gram * _closeness(known, known) + doubt.diag_embed())[0]
-        weights = _closeness(wanted, known)[:, None, :, None] * inverse.nan_to_num(0, 0, 0)
-        self._weights = dict(zip(steps, weights, strict=True))
-        self._probes = self._moves.mT
-
-    def change(self, step: int, move: Tensor) -> Tensor:
-        """How x0 changes when the input of `step` moves."""
-        if self._responses is None:
-            return self.gains[step] * move
-        mix = move.bmm(self._probes).bmm(self._weights[step])
-        return move.baddbmm(mix, self._responses, beta=self.gains[step])
+        """The network has become another function: only its newest output is still of use."""
+        self.secants = None
+        while len(self.path) > 1:
+            self.path.popleft()
 
 
-def _closeness(times: Tensor, others: Tensor) -> Tensor:
-    return ((times[:, None] - others).abs() / -_REACH).exp()
+def fit_trend(path: Sequence[Point]) -> Tensor:
+    """The mixture of recent inputs and outputs that would best have predicted the last output.
+
+    It comes out as a line through the last outputs for a smooth sampler, as a slope on the fresh
+    noise for an ancestral one, and as an alternation for Heun's method or a zigzag.
+    """
+    x, y = path[-1]
+    features, prior, hold = _constants(y.device, y.dtype)
+    if len(path) == 1:
+        return hold
+    found = features @ _history(path[:-1], x)
+    if len(path) == 2:  # The last point alone cannot tell the other features apart.
+        found[1:] = 0
+    gram, rest = found @ found.T, (y - path[-2][1]).flatten() - prior @ found
+    gram.diagonal().mul_(1 + _RIDGE).add_(1e-30)
+    solution = torch.linalg.solve_ex(gram, found @ rest)[0].nan_to_num(0, 0, 0)
+    return hold + (prior + solution) @ features
+
+
+def _history(path: Sequence[Point], x: Tensor) -> Tensor:
+    """Where the path is too short, its first point stands for the earlier ones."""
+    last = [path[max(0, len(path) - age)] for age in (1, 2, 3)]
+    return torch.stack([x, *(x for x, _ in last), *(y for _, y in last)]).flatten(1)
+
+
+@functools.cache
+def _constants(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The features, their prior weights, and the mixture that holds the last output."""
+    with torch.inference_mode(False):
+        table = torch.tensor([*_FEATURES, _PRIOR], dtype=dtype, device=device)
+        return table[:-1], table[-1], table[-2]

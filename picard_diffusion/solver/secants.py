@@ -1,4 +1,4 @@
-"""Predicting a network of which nothing is known, near inputs at which it has been evaluated."""
+"""How a network's output changes near inputs at which it has been evaluated."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .levels import widen
 
-_KEPT = 12
+_KEPT, _KEPT_IF_LARGE = 16, 6
 _REACH = 16.0  # How far a secant carries, in steps.
 _SLOPE_REACH = 4.0
 _RIDGE = 0.01
@@ -40,6 +40,7 @@ class Secants:
         """`resolution` is the relative rounding of the network's arithmetic."""
         self._align, self._resolution = align, resolution
         self._inverse: Tensor | None = None
+        self._at_step: dict[int, tuple[Tensor, Tensor]] = {}
 
     def learn(self, step: int, x: Tensor, move: Tensor, change: Tensor) -> None:
         """At `step`, the input moved by `move` to `x`, and the output by `change`."""
@@ -48,20 +49,23 @@ class Secants:
         values = torch.full_like(power, step), _stored(move), _stored(change), power, slope
         new = [value[:, None] for value in values]
         if hasattr(self, "_stack"):
+            kept = _KEPT_IF_LARGE if move.shape[-1] > _LARGE else _KEPT
             pairs = zip(self._stack, new, strict=True)
-            new = [torch.cat([old[:, 1 - _KEPT :], one], dim=1) for old, one in pairs]
+            new = [torch.cat([old[:, 1 - kept :], one], dim=1) for old, one in pairs]
         self._stack, self._inverse = _Stack(*new), None
 
     def change(self, step: int, move: Tensor) -> Tensor:
         """How the output of `step` changes when its input moves. It needs one secant at least."""
         steps, moves, changes, _, slopes = self._stack
         if self._inverse is None:
-            self._inverse = self._solve()
-        distances = (steps - step).abs()
-        slope = (slopes * (distances / -_SLOPE_REACH).softmax(1)).sum(1)
-        likeness = _products(moves, move[:, None]) * (distances / -_REACH).exp()
-        mix = (self._inverse @ likeness).mT
-        return _mixed(mix, changes).addcmul(slope, self._align(move - _mixed(mix, moves)))
+            self._inverse, self._at_step = self._solve(), {}
+        if step not in self._at_step:  # A rehearsal and the real loop both ask for each step.
+            distances = (steps - step).abs_()
+            slope = (slopes * (distances / -_SLOPE_REACH).softmax(1)).sum(1)
+            self._at_step[step] = slope, self._inverse.mT * distances.div_(-_REACH).exp_()
+        slope, weights = self._at_step[step]
+        mix = _products(move[:, None], moves).bmm(weights)
+        return _mixed(mix, changes).addcmul_(slope, self._align(move - _mixed(mix, moves)))
 
     def _solve(self) -> Tensor:
         steps, moves, _, powers, _ = self._stack
@@ -90,9 +94,13 @@ def _pieces(stack: Tensor) -> Iterator[Tensor]:
 
 
 def _products(one: Tensor, other: Tensor) -> Tensor:
+    if one.shape[-1] <= _LARGE:
+        return one.bmm(other.mT)
     pairs = zip(_pieces(one), _pieces(other), strict=True)
     return torch.stack([a @ b.mT for a, b in pairs]).sum(0)
 
 
 def _mixed(mix: Tensor, stack: Tensor) -> Tensor:
+    if stack.shape[-1] <= _LARGE:
+        return mix.bmm(stack)[:, 0]
     return torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1)[:, 0]

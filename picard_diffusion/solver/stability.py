@@ -1,65 +1,108 @@
-"""Noticing a sampler that has gone unstable.
+"""Noticing a sampler that has magnified our errors until they may show.
 
 Strong guidance is stiff. Where the steps are too long for it, above all with a scheduler of high
-order, the latents zigzag about their path, ever wider. That magnifies any error, so the image can
-be far from the sequential one at any tolerance but 0.
+order, the latents zigzag about their path, ever wider. An error grows as that zigzag does. A
+zigzag alone is harmless if every step before it was exact, as is common once the limit tightens.
 """
 
-import warnings
+import math
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_REVERSAL = -0.9  # The cosine of two bends. Fresh noise at each step gives no less than -0.8.
-_NOTICED, _ALARMING = 0.002, 0.1  # The size of a bend against that of the latents.
-_TIGHTENING = 0.02
-_SAMPLED = 2**15  # Of larger latents, about this many values are enough.
-_SPAN = 5  # The points that three bends need.
+_REVERSAL = -0.5  # The cosine of two bends, of which the second undoes the first.
+_UNEVEN = 2.0  # A bend between steps whose lengths differ by this factor says nothing.
+_FADING = 0.9  # What a step leaves of an error where the path has no growing zigzag.
+_ALARMING = 0.009  # An estimated error, as a share of the latents.
+_SAMPLED = 2**14  # Of larger latents, about this many values are enough.
+_UNREAD = 32  # The steps that may wait on the device.
 
 
 class Stability:
-    """Looks for three bends in a row, each of which undoes the one before.
-
-    A bend is a second difference of the path, so a zigzag shows long before it outgrows the
-    path's own moves.
-    """
+    """Estimates the error of the final latents. A bend is a second difference of their path."""
 
     def __init__(self) -> None:
-        self._path: list[Tensor] = []
-        self._widest: float | Tensor = 0.0
+        self._unread: list[tuple[Tensor, Any, float]] = []
+        self._path: list[tuple[Tensor, float]] = []
+        self._error = self._gain = 0.0
+        self._widest: Any = 0.0
 
-    def see(self, x: Tensor) -> None:
-        """Take in the latents (images, ...) at the next noise level."""
-        x = x.flatten(1)
+    def see(self, x: Tensor, time: Any, error: float, gain: float) -> None:
+        """Take in a step's latents (images, values), and the error that its answer has left.
+
+        `gain` is what the sampler has lately made of a miss, as `Acceptance` measures it.
+        """
         if (stride := x.shape[1] // _SAMPLED) > 1:
             x = x[:, :: stride | 1].clone()
-        if self._path and self._path[-1].shape != x.shape:
-            self._path = []
-        self._path.append(x)
+        if len(self._unread) == _UNREAD or (self._unread and self._unread[0][0].shape != x.shape):
+            self._read()
+        self._unread.append((x, time, error))
+        self._gain = gain
 
-    def tightening(self) -> float | Tensor:
-        """A factor on the tolerance from here on. On a device, it stays there."""
-        return _TIGHTENING ** (self._widest_zigzag() > _NOTICED)
+    def estimate(self) -> float:
+        """No later step shows what the last two have done, so there the gain stands for it."""
+        self._read()
+        return self._error * min(2, max(1, 2.5 * self._gain)) ** 2
 
-    def warn(self) -> None:
-        if self._widest_zigzag() > _ALARMING:
-            warnings.warn(
-                "The sampler is unstable at these settings: its latents swing from step to step, "
-                "which magnifies any error, so this image may differ from the sequential one. "
-                "Lower the guidance, take more steps, or use DDIM or Euler; window=1 gives the "
-                "sequential image.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    def warning(self, is_guided: bool) -> str | None:
+        if self.estimate() <= _ALARMING:
+            return None
+        advice = "Lower the guidance, take" if is_guided else "Take"
+        return (
+            "The sampler is unstable at these settings: it magnifies any error, so this result may "
+            f"differ from the sequential one. {advice} more steps, or use a sampler of first order "
+            "such as DDIM or Euler; window=1 gives the sequential result."
+        )
 
-    def _widest_zigzag(self) -> float | Tensor:
-        if len(self._path) >= _SPAN:
-            path = torch.stack(self._path)
-            bends = path.diff(n=2, dim=0)
-            sizes = bends.norm(dim=2)
-            reverses = (bends[1:] * bends[:-1]).sum(2) < _REVERSAL * sizes[1:] * sizes[:-1]
-            widths = (reverses[1:] & reverses[:-1]) * sizes[2:] / path[_SPAN - 1 :].norm(dim=2)
-            widest = widths.nan_to_num(0).max().clamp(min=self._widest)
-            self._widest = widest.item() if widest.is_cpu else widest
-            self._path = self._path[1 - _SPAN :]
-        return self._widest
+    def _read(self) -> None:
+        unread, self._unread = self._unread, []
+        if not any(error for _, _, error in unread) and not self._error:
+            unread = unread[-4:]  # There is nothing to magnify yet.
+        if not unread:
+            return
+        points, device = torch.stack([x for x, _, _ in unread]), unread[0][0].device
+        times = torch.stack(
+            [torch.as_tensor(t).flatten()[0].to(device).float() for _, t, _ in unread]
+        )
+        path = [point for point in self._path if point[0].shape == points.shape[1:]]
+        known, ends = len(path), []
+        for x, time in zip(points.cpu(), times.tolist(), strict=True):
+            if _advances(time, [earlier for _, earlier in path[-2:]]):
+                path.append((x, time))
+            ends.append(len(path))
+        (growths, self._widest), self._path = (
+            _growths(path, self._widest if known else 0.0),
+            path[-3:],
+        )
+        for (_, _, error), (start, end) in zip(unread, pairwise([known, *ends]), strict=True):
+            self._error = math.hypot(self._error * math.prod(growths[start:end]), error)
+
+
+def _advances(time: float, earlier: list[float]) -> bool:
+    """Stages that repeat a time or go back, as Heun's or an adaptive solver's, are left out."""
+    if len(earlier) < 2:
+        return time not in earlier
+    return (time - earlier[1]) * (earlier[1] - earlier[0]) > 0
+
+
+def _growths(path: list[tuple[Tensor, float]], widest: Any) -> tuple[list[float], Any]:
+    """For each point, the factor by which its bend outgrows the recent ones, if it is a reversal.
+
+    `widest` holds the recent bends of each image, faded, and is also returned.
+    """
+    growths = [_FADING] * len(path)
+    if len(path) < 4:
+        return growths, 0.0
+    bends = torch.stack([x for x, _ in path]).diff(n=2, dim=0)
+    sizes, overlaps = bends.norm(dim=2).numpy(), (bends[1:] * bends[:-1]).sum(2).numpy()
+    gaps = [abs(later - earlier) for (_, earlier), (_, later) in pairwise(path)]
+    is_even = [max(pair) <= _UNEVEN * min(pair) for pair in pairwise(gaps)]
+    for k, (before, size, overlap) in enumerate(zip(sizes, sizes[1:], overlaps, strict=False)):
+        widest = np.maximum(before, _FADING * widest)
+        reverses = (overlap < _REVERSAL * before * size) & is_even[k] & is_even[k + 1]
+        if reverses.any():
+            growths[k + 3] = max(_FADING, (-overlap[reverses] / (before * widest)[reverses]).max())
+    return growths, widest

@@ -14,8 +14,8 @@ import torch
 from picard_diffusion import serve
 from picard_diffusion.execution.batch import Batch, Job
 from picard_diffusion.execution.options import Options
-from picard_diffusion.execution.ranks.crew import Crew
-from picard_diffusion.execution.ranks.team import join
+from picard_diffusion.execution.ranks.group import join
+from picard_diffusion.execution.ranks.request import DistributedRequest
 
 from .common import on_ranks, print_table
 from .panel import PANEL, PATHS, psnr
@@ -140,5 +140,7 @@ def transfer_seconds(shape: tuple[int, ...]) -> float:
         return statistics.median(times)
 
     host, options = torch.device("cpu"), Options()
-    crew = Crew(join(host, options.timeout), {}, lambda _, batch: batch.columns[0], host, options)
+    crew = DistributedRequest(
+        join(host, options.timeout), {}, lambda _, batch: batch.columns[0], host, options
+    )
     return crew.run({}, lead)

@@ -164,17 +164,21 @@ def test_pixels_outside_a_mask_come_back_as_they_were():
     assert np.array_equal(pixels("kept.png"), np.where(inside[..., None], raw, original))
 
 
-def test_compare_times_neither_run_cold(monkeypatch):
-    """On this clock, only the first batch of each size takes any time."""
-    sizes = set()
+def test_compare_warms_up_with_two_steps_and_gives_the_speed_up(monkeypatch):
+    """On this clock, each call of the network takes a second."""
+    sizes = []
 
     def tick(module, arguments):
         if type(module).__name__ == "UNet2DConditionModel":
-            sizes.add(len(arguments[0]))
+            sizes.append(len(arguments[0]))
 
     monkeypatch.setattr(calls, "time", SimpleNamespace(perf_counter=lambda: len(sizes)))
+    flags = "'a bag' --steps 20 --guidance 3 --seed 1 --window 4 --device cpu --compare"
     with torch.nn.modules.module.register_module_forward_pre_hook(tick):
-        outcome = json.loads(run(f"'a bag' {QUICK} --compare --json").stdout)
-    assert len(sizes) > 1
-    assert (outcome["seconds"], outcome["sequential_seconds"]) == (0, 0)
-    assert np.abs(pixels(outcome["path"]) - pixels(outcome["sequential_path"])).mean() < 3
+        outcome = json.loads(run(f"{flags} --json").stdout)
+        assert len(sizes) <= 3 + outcome["rounds"] + 20
+        line = run(flags).stdout
+    assert (outcome["seconds"], outcome["sequential_seconds"]) == (outcome["rounds"], 20)
+    assert outcome["speedup"] == round(20 / outcome["rounds"], 2) > 1.7
+    assert f"speed-up {outcome['speedup']:.2f}x" in line
+    assert np.abs(pixels(outcome["path"]) - pixels(outcome["sequential_path"])).mean() < 1

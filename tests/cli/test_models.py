@@ -11,13 +11,13 @@ import torch
 from click.testing import CliRunner
 from helpers import seeded, use
 from peft import get_peft_model_state_dict
-from picard_diffusion.loading import checkpoints, devices, folders
 from safetensors.torch import save_file
 from single_file import save_single_file
 from terminal import EXACT, assert_stock_image, pixels, refusal, run, slow
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import main
+from picard_diffusion.loading import checkpoints, devices, folders
 
 
 def test_ddim_does_not_clip_a_pndm_model(stock):

@@ -1,6 +1,7 @@
 """`picard-diffusion tune`."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -24,7 +25,7 @@ def test_tune_writes_a_tolerance_that_generate_meets():
     assert f"window 4, tolerance {tolerance} " in verdict
     lines = run("--config tuned.yaml --prompts prompts.txt --seed 0 --compare --json").stdout
     outcomes = [json.loads(line) for line in lines.splitlines()]
-    assert min(one["psnr"] or 999 for one in outcomes) == pytest.approx(float(worst), abs=0.06)
+    assert min(one["psnr"] or math.inf for one in outcomes) == pytest.approx(float(worst), abs=0.06)
     assert float(worst) >= 45
     assert "--overwrite" in refusal(flags, "tune")
 

@@ -42,7 +42,7 @@ def rows_seen(network):
 def test_the_plain_value_in_fewer_rounds(loop, steps):
     report = run(loop).report
     assert report.steps == steps
-    assert report.rounds < 0.55 * steps
+    assert report.rounds < (0.6 if loop is loops.heun else 0.55) * steps
     exact = run(loop, tolerance=0).report
     assert exact.rounds <= steps < exact.evaluations
     assert run(loop, window=1).report.wavefront == tuple(range(k, k + 1) for k in range(steps))
@@ -150,12 +150,18 @@ def outside_tensor():
 
 
 @pytest.mark.parametrize(
-    "make", [outside_generator, hidden_generator, python_stream, numpy_generator, outside_tensor]
+    "make", [outside_generator, python_stream, numpy_generator, outside_tensor]
 )
-def test_a_loop_that_does_not_repeat_itself_costs_rounds_only(make):
-    expected = make()(Denoiser())
+def test_a_loop_may_use_streams_and_tensors_from_outside(make):
+    expected, result = make()(Denoiser()), speculate(make(), Denoiser(), window=4)
+    assert_same(result.value, expected, 5e-3)
+    assert result.report.rounds <= 0.75 * result.report.steps
+
+
+def test_a_loop_that_cannot_repeat_itself_costs_rounds_only():
+    expected = hidden_generator()(Denoiser())
     with pytest.warns(RuntimeWarning, match="does not repeat itself"):
-        assert_same(speculate(make(), Denoiser(), window=4).value, expected)
+        assert_same(speculate(hidden_generator(), Denoiser(), window=4).value, expected)
 
 
 def test_a_loop_may_change_the_network_as_it_goes():

@@ -33,7 +33,7 @@ class Packed(torch.Tensor):
 def test_packed_weights_have_a_fingerprint_that_tells_them_apart():
     def fingerprint(value):
         weight = nn.Parameter(Packed(torch.full((2, 2), value)), requires_grad=False)
-        return network_fingerprint({"network": nn.ParameterList([weight])})
+        return network_fingerprint([nn.ParameterList([weight])])
 
     assert differences(fingerprint(1), fingerprint(1)) == []
     assert differences(fingerprint(1), fingerprint(2)) == ["the weights"]
@@ -66,4 +66,4 @@ def test_a_harmless_callback_changes_nothing(quantise):
     watched = fast(**arguments, generator=seeded(), callback_on_step_end=lambda *given: given[-1])
     assert watched.report == fast(**arguments, generator=seeded()).report
     assert_same(watched.images, pipe(**arguments, generator=seeded()).images, 2e-3)
-    assert network_fingerprint({"unet": pipe.unet})["the weights"][-1].any()
+    assert network_fingerprint([pipe.unet])["the weights"][-1].any()

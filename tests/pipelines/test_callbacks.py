@@ -90,9 +90,9 @@ def test_guidance_cut_off_halves_the_rows(stock):
 def test_a_round_begins_where_the_ip_adapter_is_cut_off():
     pipe, arguments = tiny.build("StableDiffusion")
     arguments["ip_adapter_image_embeds"] = tiny.add_ip_adapter(pipe)
-    arguments["callback_on_step_end"] = IPAdapterScaleCutoffCallback(None, cutoff_step_index=0)
+    arguments["callback_on_step_end"] = IPAdapterScaleCutoffCallback(None, cutoff_step_index=2)
     output = parallelize(pipe, window=8, tolerance=1e6)(**arguments, generator=seeded())
-    assert output.report.wavefront[0].stop > 1 == output.report.wavefront[1].start
+    assert output.report.wavefront[1].stop > 3 == output.report.wavefront[2].start
 
 
 def test_a_callback_that_rewrites_every_step_costs_little_extra(stock):
@@ -106,6 +106,25 @@ def test_a_callback_that_rewrites_every_step_costs_little_extra(stock):
     output = draw(parallelize(stock, window=8), **arguments)
     assert_same(output.images, draw(stock, **arguments).images)
     assert output.report.evaluations < 2 * 20
+
+
+def test_a_controlnet_scale_that_a_callback_edits():
+    pipe, arguments = tiny.build("StableDiffusionControlNet", nets=2)
+
+    def run(pipe, at=5):
+        scales = [1.0, 1.0]
+
+        def callback(pipe, step, timestep, tensors):
+            scales[0] *= step != at
+            return tensors
+
+        changes = {"controlnet_conditioning_scale": scales, "num_inference_steps": 16}
+        return pipe(**arguments | changes, callback_on_step_end=callback, generator=seeded())
+
+    expected, output = run(pipe), run(parallelize(pipe, window=4))
+    assert_same(output.images, expected.images, 3e-3)
+    assert (run(pipe, None).images - expected.images).norm() > 0.02 * expected.images.norm()
+    assert output.report.rounds <= 11
 
 
 def test_a_callback_can_call_the_network(stock):

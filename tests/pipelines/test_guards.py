@@ -8,6 +8,7 @@ import tiny
 import torch
 from diffusers.hooks import FirstBlockCacheConfig, HookRegistry, ModelHook
 from diffusers.models.attention_processor import (
+    AttnProcessor,
     AttnProcessor2_0,
     PAGCFGIdentitySelfAttnProcessor2_0,
 )
@@ -18,8 +19,20 @@ from picard_diffusion import PicardStableDiffusionPipeline, parallelize
 SD = "StableDiffusion"
 
 
+class OtherKernel(AttnProcessor2_0):
+    def __call__(self, attn, hidden_states, encoder_hidden_states=None, attention_mask=None):
+        return AttnProcessor()(attn, hidden_states, encoder_hidden_states, attention_mask)
+
+
 class SharedAttention(AttnProcessor2_0):
-    pass
+    """Keeps its inputs for the loop, or for another image."""
+
+    def __init__(self):
+        self.store = {"inputs": []}
+
+    def __call__(self, attn, hidden_states, encoder_hidden_states=None, attention_mask=None):
+        self.store["inputs"].append(hidden_states)
+        return super().__call__(attn, hidden_states, encoder_hidden_states, attention_mask)
 
 
 def first_block(pipe):
@@ -81,12 +94,6 @@ def with_feature_cache(pipe):
     ("name", "change", "extra", "culprit"),
     [
         (SD, with_processor(SharedAttention()), {}, "SharedAttention"),
-        (
-            SD,
-            with_processor(PAGCFGIdentitySelfAttnProcessor2_0()),
-            {"guidance_scale": 1, "num_images_per_prompt": 3},
-            "PAG",
-        ),
         (SD, with_replaced_forward, {}, "replaced forward of UNetMidBlock"),
         (SD, with_replaced_forward_under_a_hook, {}, "replaced forward of UNetMidBlock"),
         (SD, with_disguised_cache, {}, "UNetMidBlock.*two ways"),
@@ -105,6 +112,27 @@ def test_what_batching_would_break_is_refused_and_runs_at_window_1(name, change,
     assert torch.equal(*outputs)
     with pytest.raises(ValueError, match=f"{culprit}.*window=1"):
         parallelize(pipe, window=4)(**arguments | extra)
+
+
+@pytest.mark.parametrize("processor", [OtherKernel, type("Renamed", (AttnProcessor2_0,), {})])
+def test_a_processor_that_keeps_no_state_runs_in_batches(stock, processor):
+    expected = draw(stock, steps=30, guidance_scale=3).images
+    stock.unet.set_attn_processor(processor())
+    with batch_sizes(stock.unet) as sizes:
+        output = draw(parallelize(stock, window=4), steps=30, guidance_scale=3)
+    assert psnr(output.images, expected) > 50
+    assert output.report.rounds <= 13
+    assert sizes.count(8) >= 8
+
+
+def test_a_processor_that_goes_by_the_place_of_a_row_is_never_given_a_batch():
+    pipe, arguments = tiny.build(SD)
+    with_processor(PAGCFGIdentitySelfAttnProcessor2_0())(pipe)
+    arguments |= {"guidance_scale": 1, "num_images_per_prompt": 3}
+    with batch_sizes(pipe.unet) as sizes:
+        output = parallelize(pipe, window=4, tolerance=0)(**arguments, generator=seeded())
+    assert set(sizes) == {3}
+    assert_same(output.images, pipe(**arguments, generator=seeded()).images)
 
 
 def enable_cache_that_reads_its_pipeline(pipe):
@@ -139,7 +167,7 @@ def test_a_cache_enabled_before_wrapping_gives_its_stock_image_at_window_1(stock
 def test_token_merging_that_was_removed_is_accepted(stock):
     with_token_merging(stock)
     first_block(stock).__class__ = first_block(stock)._parent
-    assert draw(parallelize(stock, window=4)).report.rounds < 12
+    assert draw(parallelize(stock, window=4), guidance_scale=3).report.rounds < 12
 
 
 def test_a_harmless_subclass_of_the_network_is_tested_once(stock):
@@ -152,9 +180,9 @@ def test_a_harmless_subclass_of_the_network_is_tested_once(stock):
 
     stock.unet.__class__ = Counting
     fast = parallelize(stock, window=4)
-    first = draw(fast)
+    first = draw(fast, guidance_scale=3)
     with batch_sizes(stock.unet) as sizes:
-        assert torch.equal(draw(fast).images, first.images)
+        assert torch.equal(draw(fast, guidance_scale=3).images, first.images)
     assert len(sizes) == first.report.rounds < 12
 
 

@@ -112,7 +112,7 @@ def test_max_batch_size_caps_every_call(cap):
     expected = fast(**arguments, generator=seeded()).images
     with batch_sizes(pipe.unet) as sizes:
         assert_same(fast(**arguments, generator=seeded(), max_batch_size=cap).images, expected)
-    assert max(sizes) == cap
+    assert max(sizes) == max(1, cap // 2 * 2)  # A pair is cut only if it must be.
 
 
 def test_memory_stays_flat():

@@ -55,7 +55,6 @@ def test_scheduler_config(tmp_path):
 @pytest.mark.parametrize(
     ("config", "picture"),
     [
-        ("release-0.1.png", "release-0.1.png"),
         ("masked-1.png", "masked-1.png"),  # Its inputs have absolute paths that no longer exist.
         ("masked-1.yaml", "masked-1.png"),
         ("masked-2.png", "masked-2.png"),
@@ -67,3 +66,18 @@ def test_a_stored_file_gives_its_picture(config, picture, tmp_path):
     assert CliRunner().invoke(main, arguments).exit_code == 0
     pixels = [np.asarray(Image.open(path), dtype=int) for path in (old, new)]
     assert np.abs(pixels[0] - pixels[1]).max() <= 1  # Another CPU may round otherwise.
+
+
+def test_a_stored_parallel_picture_comes_back_no_further_from_the_stock_one(tmp_path):
+    """It holds a little of its release's own error, so the stock picture is the true one."""
+
+    def made(*flags):
+        path = tmp_path / f"{len(flags)}.png"
+        arguments = ["--config", str(SAMPLES / "release-0.1.png"), "--device", "cpu", *flags]
+        assert CliRunner().invoke(main, ["generate", *arguments, "-o", str(path)]).exit_code == 0
+        return np.asarray(Image.open(path), dtype=int)
+
+    old = np.asarray(Image.open(SAMPLES / "release-0.1.png"), dtype=int)
+    new, stock = made(), made("--window", "1")
+    assert np.abs(new - stock).max() <= 1 < np.abs(old - stock).max()
+    assert np.square(new - old).mean() < 1  # That is 48 dB.

@@ -3,13 +3,11 @@
 import statistics
 
 import pytest
-import torch
 from benchmarks.defaults import Setting, survey
 from benchmarks.panel import PANEL, psnr
 
 from picard_diffusion import parallelize
 from picard_diffusion.execution.window import expected_rounds
-from picard_diffusion.solver.stability import Stability
 
 
 @pytest.mark.parametrize("model", PANEL)
@@ -45,12 +43,3 @@ def test_batch_mates_leave_an_image_as_close_to_stock():
     )
     expected = stock(**member.arguments([0], 30, 7.5)).images
     assert min(psnr(alone, expected) + psnr(together, expected) + psnr(alone, together)) > 50
-
-
-@pytest.mark.parametrize(("growth", "is_tightened"), [(0.5, False), (-1.3, True)])
-def test_a_zigzag_is_noticed_while_it_is_smaller_than_the_steps(growth, is_tightened):
-    start, direction, stiff = torch.randn(3, 1, 64, generator=torch.Generator().manual_seed(0))
-    stability = Stability()
-    for step in range(8):
-        stability.see(start + 0.05 * step * direction + 1e-3 * growth**step * stiff)
-    assert (stability.tightening() < 1) == is_tightened

@@ -213,19 +213,17 @@ def test_memory_follows_the_window_not_the_steps(stock):
     assert many - few < 360 * 1024 / 5  # One latent of this model is 1 KiB.
 
 
-@pytest.mark.parametrize("kind", ["epsilon", "v_prediction", "sample", "flow_prediction"])
+@pytest.mark.parametrize("kind", ["epsilon", "v_prediction", "sample"])
 def test_output_conversions(kind):
     clean, noise = tiny.noise(2, 5).double()
-    signal, spread = (0.3, 0.7) if kind == "flow_prediction" else (0.6, 0.8)
+    signal, spread = 0.6, 0.8
     x = signal * clean + spread * noise
     output = {
         "epsilon": noise,
         "v_prediction": signal * noise - spread * clean,
         "sample": clean,
-        "flow_prediction": noise - clean,
     }[kind]
     level = Level.of(kind, signal, spread)
-    torch.testing.assert_close(level.output(x, clean), output)
     torch.testing.assert_close(level.score(x, output), -noise / spread)
     torch.testing.assert_close(
         level.score(x + 1, output + level.slope_at_fixed_score), -noise / spread

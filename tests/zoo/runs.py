@@ -14,7 +14,7 @@ from PIL import Image
 
 from picard_diffusion import Report
 from picard_diffusion.execution.trees import copied, leaves_of
-from picard_diffusion.pipelines.parts import networks_in
+from picard_diffusion.pipelines.networks import networks_in
 
 from .recipe import accepted
 

@@ -15,15 +15,15 @@ from ..watch import parts_of
 _ADAPTER_SETTINGS = ("scale", "scaling", "_active_adapter", "_disable_adapters", "merged_adapters")
 
 
-def network_fingerprint(models: dict[str, Any]) -> dict[str, Any]:
-    parts = list(map(vars, parts_of(list(models.values()))))
+def network_fingerprint(models: list[Any]) -> dict[str, Any]:
+    parts = list(map(vars, parts_of(models)))
     weights = [w for part in parts for w in part.get("_parameters", {}).values() if w is not None]
     sampled = [plain for w in weights[:: len(weights) // 32 + 1] for plain in _unwrapped(w)]
     values = [_first_value(tensor) for tensor in sampled if tensor.numel() and not tensor.is_meta]
     adapters = [summary(part[name]) for part in parts for name in _ADAPTER_SETTINGS if name in part]
     dtypes = sorted({str(weight.dtype) for weight in weights})
     return {
-        "the weights": ([*models], len(weights), dtypes, torch.tensor(values, device="cpu")),
+        "the weights": (len(models), len(weights), dtypes, torch.tensor(values, device="cpu")),
         "the adapters": adapters,
     }
 

@@ -1,4 +1,4 @@
-"""Splitting each round's rows over the ranks.
+"""Running each round's shares on the ranks.
 
 The main rank runs the loop and decides everything, so the ranks cannot disagree on a seed or on
 whether to run a round. A round is one message to each worker and one back, and the main rank
@@ -8,19 +8,24 @@ waits for neither before it evaluates its own share.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from pickle import PicklingError
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..batch import Batch, Column, Evaluate, Job, joined
-from ..chunks import ChunkedRunner
+from ..batch import Batch
+from ..flat import CannotParallelize
+from ..runner import Evaluate
+from ..tracing import NeedsOtherRanks
 from .link import Link, LostRankError
-from .wire import Packer, Unpacker, opens_with, pack, to_bytes
+from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
 
 # Errors that keep their type on the other ranks, so that one `except` serves all.
-_KEPT_TYPES = (ValueError, TypeError, FloatingPointError, torch.OutOfMemoryError, MemoryError)
+_KEPT_TYPES = (
+    *(ValueError, TypeError, FloatingPointError, torch.OutOfMemoryError, MemoryError),
+    *(CannotParallelize, NeedsOtherRanks),
+)
 _ROUNDS_REMEMBERED = 3
 
 
@@ -54,39 +59,34 @@ class SplitRunner:
     def __init__(
         self, evaluate: Evaluate, links: list[Link], device: torch.device, timeout: float
     ) -> None:
-        self.ranks = len(links) + 1
+        self.workers = self.ranks = len(links) + 1
         self.messages = 0
-        self._own, self._unpack = ChunkedRunner(evaluate), Unpacker(device)
+        self._evaluate, self._unpack = evaluate, Unpacker(device)
         self._links, self._timeout = links, timeout
         self._packers: dict[Link, Packer] = {}
 
-    def __call__(self, job: Job, batch: Batch) -> Column:
-        size, larger = divmod(len(batch), self.ranks)
-        edges = [rank * size + min(rank, larger) for rank in range(self.ranks + 1)]
-        own, *shares = (batch.rows(start, stop) for start, stop in pairwise(edges))
+    def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
+        own, *others = shares
         # After a fault nobody knows what the workers remember, so the packers start anew.
         packers, self._packers = self._packers, {}
         packers = packers or {link: Packer(_ROUNDS_REMEMBERED) for link in self._links}
-        parcels = [  # An empty share tells its worker that the main rank is alive.
-            packer.parcel(("share", job, s.columns, s.first_row)) if s else Packer().parcel(None)
-            for packer, s in zip(packers.values(), shares, strict=True)
-        ]
+        parcels = map(_parcel, packers.values(), others)
         posted: dict[Link, bool] = {}
         try:
-            for link, share, data in zip(self._links, shares, to_bytes(parcels), strict=True):
+            for link, share, data in zip(self._links, others, to_bytes([*parcels]), strict=True):
                 link.post(data)
                 posted[link] = bool(share)
                 if share:
                     link.listen()
-            outputs = [self._own(job, own)]
+            outputs = [self._evaluate(own)]
         finally:  # Even after a fault here, so that no reply is left for the next request.
             replies = [self._collect(link, is_busy) for link, is_busy in posted.items()]
         for reply in (self._unpack(r) if isinstance(r, Tensor) else r for r in replies):
             if isinstance(reply, Failure):
                 raise reply.error()
-            outputs += [] if reply is None else [reply]
+            outputs.append(reply or [])
         self._packers = packers
-        return joined(outputs)
+        return outputs
 
     def idle(self) -> None:
         for link in self._links:
@@ -101,19 +101,25 @@ class SplitRunner:
             return Failure.of(error, link.peer)
 
 
+def _parcel(packer: Packer, share: list[Batch]) -> Parcel:
+    """An empty share tells its worker that the main rank is alive."""
+    try:
+        return packer.parcel(("share", [*map(tuple, share)])) if share else Packer().parcel(None)
+    except (PicklingError, AttributeError, TypeError) as error:
+        raise CannotParallelize(f"an argument cannot be sent to another rank ({error})") from error
+
+
 def work(
     evaluate: Evaluate, link: Link, rank: int, device: torch.device, timeout: float, patience: float
 ) -> Any:
     """A worker's side: evaluate shares until the main rank sends its result or its failure."""
-    unpack, current, runner = Unpacker(device), None, ChunkedRunner(evaluate)
+    unpack = Unpacker(device)
     while True:
         data = link.receive(patience)
         try:
             match message := unpack(data):
-                case ("share", job, columns, first_row):
-                    if job is not current:
-                        current, runner = job, ChunkedRunner(evaluate)
-                    reply = pack(runner(job, Batch(columns, first_row)))
+                case ("share", share):
+                    reply = pack(evaluate(share))
                 case None:
                     continue
                 case _:

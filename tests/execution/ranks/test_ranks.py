@@ -72,7 +72,7 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    # A job each, the output and the report; from a worker, its greeting. Nothing for a round.
+    # The layout of a call for each, the output and the report; from a worker, its greeting. Nothing for a round.
     assert pickles == (size - 1 + 2, *[1] * (size - 1))
     assert reports[0].messages == sum(sent) - 2 * (size - 1)  # All but a greeting and the result.
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds

@@ -1,0 +1,120 @@
+"""A request's use of its networks: running rounds, and following what changes the networks."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+
+from ..execution.evaluation import run_everywhere
+from ..execution.flat import CannotParallelize, Flat
+from ..execution.guards import cache_in, refuse
+from ..execution.options import Options
+from ..execution.probe import StatefulError
+from ..execution.ranks.link import LostRankError
+from ..execution.ranks.split import is_from_another_rank
+from ..execution.rounds import Rounds
+from ..execution.runner import Runner
+from ..execution.tracing import NeedsOtherRanks
+from ..execution.watch import NetworkWatch
+from .call import Call
+from .target import Target
+
+
+class Evaluator:
+    """Attributes:
+    history: The steps of each round so far.
+    seconds: The best time of a round at each width.
+    edits: How often the loop has changed the networks.
+    """
+
+    def __init__(self, target: Target, runner: Runner, options: Options) -> None:
+        refuse(cache_in(models := target.models))
+        self.models, self.runner, self._options, self._target = models, runner, options, target
+        self._watch = NetworkWatch(models)
+        self.rounds = Rounds(target.networks, models, runner, options.max_batch_size)
+        self.history: list[range] = []
+        self.seconds: dict[int, float] = {}
+        self.edits, self._was_edited = 0, False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a round of one step would be no different from the loop's own calls."""
+        return self.runner.workers == 1 and self._options.max_batch_size is None
+
+    def follow_edits(self) -> bool:
+        """Whether the loop or a callback has changed the networks since the last call."""
+        if not self._target.may_edit():
+            return False
+        if hook := self._watch.new_hook():
+            raise CannotParallelize(f"the loop has set up {hook}")
+        if not (self._was_edited or self._watch.changed()):
+            return False
+        if self.runner.workers > 1:
+            raise CannotParallelize("the loop changed the network, which its copies cannot follow")
+        if obstacle := self._target.obstacle() or cache_in(self.models):
+            raise CannotParallelize(f"the loop has set up {obstacle}")
+        self.edits, self._was_edited = self.edits + 1, False
+        self._watch.take()
+        self.rounds.invalidate()
+        return True
+
+    def undo_edits(self) -> None:
+        """After a rehearsal."""
+        if self._target.may_edit():
+            self._watch.restore()
+
+    def runnable(self, calls: list[Call]) -> list[Call]:
+        """Offloading holds one network on the device at a time, in the order of the loop."""
+        if not any(hasattr(model, "_hf_hook") for model in self.models):
+            return calls
+        return [*takewhile(lambda call: call.network == calls[0].network, calls)]
+
+    def run_round(self, calls: list[Call], window: int, in_turn: bool = False) -> list[Flat]:
+        steps = range(calls[0].step, calls[-1].step + 1)
+        with self.evaluating(calls[0], is_real=in_turn and self.is_plain):
+            answers = self.rounds.run([call.flat for call in calls], window / len(steps), in_turn)
+        self.history.append(steps)
+        return answers
+
+    def note_time(self, calls: list[Call], start: float) -> float:
+        """The seconds of the round that began at `start`, once the device has been waited for."""
+        seconds, width = time.perf_counter() - start, calls[-1].step - calls[0].step + 1
+        if calls[0].place == 0:
+            self.seconds[width] = min(seconds, self.seconds.get(width, math.inf))
+        return seconds
+
+    @contextmanager
+    def outside_a_round(self) -> Iterator[None]:
+        """For running a network while the loop may have edited one."""
+        self._was_edited |= self._watch.changed()
+        try:
+            yield
+        finally:
+            self._watch.follow()
+
+    @contextmanager
+    def evaluating(self, real: Call, is_real: bool = False) -> Iterator[None]:
+        """What the networks do to themselves, as in offloading, is no edit.
+
+        Unknown code may reject a guess, so after an error the real call has the last word.
+        `is_real` says that the block makes nothing but the loop's own calls.
+        """
+        if (checkpoint := self._options._checkpoint) is not None:
+            checkpoint()
+        try:
+            yield
+        except (CannotParallelize, StatefulError, LostRankError):
+            raise
+        except NeedsOtherRanks as split:
+            refuse(str(split) if self.runner.workers > 1 else None)
+            raise CannotParallelize(f"{split} cannot run out of turn") from None
+        except Exception as error:
+            if is_real or not self.rounds.findings.suspects:
+                raise
+            if is_from_another_rank(error):
+                run_everywhere(self.runner, real.flat)
+            cause = f"a call out of turn raised {type(error).__name__}: {error}"
+            raise CannotParallelize(cause) from error
+        finally:
+            self._watch.follow()

@@ -1,0 +1,75 @@
+"""Calls and answers as the plain rows of numbers that the predictor works on."""
+
+import torch
+from torch import Tensor
+
+from ..execution.flat import Flat, is_float
+from ..solver.predictor import Predictor
+from .call import Call
+from .latents import Box, cropped
+
+
+class Stream:
+    """The calls of one network at one place in a step, such as all the unprompted ones.
+
+    Attributes:
+        resolution: The rounding of the narrowest type that the latents pass through.
+    """
+
+    def __init__(self, call: Call, answer: Flat, boxes: dict[int, Box]) -> None:
+        """It learns its shapes from one call with latents in `boxes`, and the answer to it."""
+        self._boxes = boxes
+        self._outputs = {k: y.shape for k, y in enumerate(answer.leaves) if is_float(y)}
+        leaves = call.flat.leaves
+        self._inputs = [(cropped(leaves[k], b).shape, leaves[k].shape, b) for k, b in boxes.items()]
+        shapes = [*(shape for shape, _, _ in self._inputs), *self._outputs.values()]
+        counts = {shape[0] if len(shape) > 1 else 1 for shape in shapes}
+        self._rows = counts.pop() if len(counts) == 1 else 1
+        dtypes = [leaves[k].dtype for k in boxes] + [answer.leaves[k].dtype for k in self._outputs]
+        self._dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.resolution = max(torch.finfo(x).eps for x in (*dtypes, call.autocast or torch.float64))
+        sizes = [shape.numel() for shape in shapes]
+        is_aligned = sizes[: len(boxes)] == sizes[len(boxes) :]
+        self.predictor = Predictor((lambda x: x) if is_aligned else self._aligned, self.resolution)
+
+    def input_of(self, call: Call) -> Tensor:
+        return self._joined([cropped(call.flat.leaves[k], b) for k, b in self._boxes.items()])
+
+    def output_of(self, answer: Flat) -> Tensor:
+        return self._joined([answer.leaves[k] for k in self._outputs])
+
+    def answer_with(self, y: Tensor, like: Flat) -> Flat:
+        """The answer `like`, with the numbers of `y`."""
+        sizes = [shape.numel() // self._rows for shape in self._outputs.values()]
+        parts = zip(self._outputs.items(), y.split(sizes, 1) if sizes[1:] else [y], strict=True)
+        return like.replaced(
+            {k: x.reshape(shape).to(like.leaves[k].dtype) for (k, shape), x in parts}
+        )
+
+    def _joined(self, tensors: list[Tensor]) -> Tensor:
+        wide = (x if x.dtype == self._dtype else x.to(self._dtype) for x in tensors)
+        parts = [x.reshape(self._rows, -1) for x in wide]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def _aligned(self, x: Tensor) -> Tensor:
+        """Inputs laid out like the outputs, each beside the output that looks like it.
+
+        An output may cover the conditioning too, or hold a variance after the prediction.
+        """
+        sizes = [shape.numel() // self._rows for shape, _, _ in self._inputs]
+        parts, aligned = [*zip(x.split(sizes, dim=1), self._inputs, strict=True)], []
+        for number, shape in enumerate(self._outputs.values()):
+            part, (inner, whole, box) = parts[min(number, len(parts) - 1)]
+            if shape.numel() != inner.numel():
+                part = _placed(part.reshape(inner), whole, box, shape)
+            aligned.append(part)
+        return self._joined(aligned)
+
+
+def _placed(part: Tensor, whole: torch.Size, box: Box, shape: torch.Size) -> Tensor:
+    """The part in its box, in a tensor that is cut or padded to `shape`."""
+    box = box or tuple(slice(0, size) for size in whole)
+    if len(shape) != len(whole) or any(e.start >= size for e, size in zip(box, shape, strict=True)):
+        return part.new_zeros(shape)
+    edges = [(edge.start, size - edge.stop) for edge, size in zip(box, shape, strict=True)]
+    return torch.nn.functional.pad(part, [n for edge in reversed(edges) for n in edge])

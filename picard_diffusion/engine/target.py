@@ -1,0 +1,29 @@
+"""What a request is told about its loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..execution.evaluation import Networks
+from .rehearsal import Rehearsal
+
+
+@dataclass(frozen=True)
+class Target:
+    """The loop that a request answers.
+
+    Attributes:
+        models: All whose attributes decide what the networks compute.
+        helpers: The names of the networks, such as a ControlNet, that only feed another.
+        steps: How many the loop will take, if that is known once it has begun.
+        obstacle: What, in the networks as the loop has set them up, forbids looking ahead.
+        may_edit: Whether the loop has had a chance to change the networks. Looking takes time.
+    """
+
+    networks: Networks
+    models: list[Any]
+    rehearsal: Rehearsal
+    helpers: frozenset[str] = frozenset()
+    steps: Callable[[], int | None] = lambda: None
+    obstacle: Callable[[], str | None] = lambda: None
+    may_edit: Callable[[], bool] = lambda: True

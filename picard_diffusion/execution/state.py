@@ -1,0 +1,344 @@
+"""Finding all that some code can write to, and putting it back.
+
+A rehearsal runs the user's code on guesses, in the middle of the real run. Whatever it changes in
+a closure, a global, an attribute or a container must be as before when the real run goes on.
+"""
+
+import contextlib
+import copy
+import dis
+import enum
+import functools
+import io
+import random
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .origins import is_library_module, is_our_module, is_standard_module
+
+_MISSING: Any = object()
+_PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
+_WIDEST = 256  # A longer container holds data, so its members are not searched.
+_LONGEST = 2**20  # And a longer one, or a larger array, is not even copied.
+_PLAIN_CLASSES = ("argparse", "collections", "types")  # The standard library's that hold state.
+_NO_STATE = ("PIL", "tqdm", "_pytest")
+
+
+class Place(NamedTuple):
+    """One variable: `value` is what it held when it was found."""
+
+    owner: Any
+    key: Any
+    value: Any
+
+    def read(self) -> Any:
+        owner = self.owner
+        if type(owner) is CellType:
+            return _contents(owner)
+        if isinstance(owner, dict):
+            return owner.get(self.key, _MISSING)
+        if isinstance(owner, list | deque):
+            return owner[self.key]
+        return getattr(owner, self.key, _MISSING)
+
+    def write(self, value: Any) -> None:
+        owner, key, _ = self
+        if type(owner) is CellType:
+            key = "cell_contents"
+        if not isinstance(owner, dict | list | deque):
+            delattr(owner, key) if value is _MISSING else _assign(owner, key, value)
+        elif value is _MISSING:
+            del owner[key]
+        else:
+            owner[key] = value
+
+
+class State:
+    """A snapshot of all that can be reached from `roots`. It is shallow: nothing is duplicated.
+
+    Args:
+        is_closed: Says which objects are not to be searched.
+
+    Attributes:
+        objects: All that was found, by identity.
+        references: The variables that hold an iterator or an object that was not searched.
+        large_arrays: Those that `restore` does not cover.
+    """
+
+    def __init__(self, roots: Iterable[Any], is_closed: Callable[[Any], bool]) -> None:
+        self.objects: dict[int, Any] = {}
+        self.references: list[Place] = []
+        self.large_arrays: list[np.ndarray] = []
+        self._containers: list[tuple[Any, Any]] = []
+        self._variables: list[Place] = []
+        self._streams: list[Callable[[], None]] = []
+        self._classes: list[tuple[type, set[str]]] = []
+        self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
+        queue: list[tuple[Any, Any, Any]] = [(None, None, root) for root in roots]
+        for owner, key, value in queue:
+            if type(value) in _PLAIN or value is _MISSING:
+                continue
+            if type(value) is not Tensor and (is_closed(value) or is_iterator(value)):
+                self.references += [] if owner is None else [Place(owner, key, value)]
+            elif id(value) not in self.objects:
+                self.objects[id(value)] = value
+                queue += self._enter(value)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [x for x in self.objects.values() if isinstance(x, Tensor)]
+
+    def changed(self) -> bool:
+        return (
+            any(not _holds(live, saved) for live, saved in self._containers)
+            or any(not _is_same(place.read(), place.value) for place in self._variables)
+            or any(live.tobytes() != saved.tobytes() for live, saved in self._arrays)
+        )
+
+    def counters(self) -> list[Place]:
+        """The whole numbers that have changed."""
+        places = [*self._variables]
+        for live, saved in self._containers:
+            if isinstance(live, dict) or (type(live) is list and len(live) == len(saved)):
+                places += (Place(live, key, value) for key, value in _items(saved))
+        return [p for p in places if type(p.value) is type(p.read()) is int and p.read() != p.value]
+
+    def restore(self) -> None:
+        """What has not changed is not written to: another thread may be reading it."""
+        for live, saved in self._containers:
+            if not _holds(live, saved):
+                refill(live, saved)
+        for place in self._variables:
+            if not _is_same(place.read(), place.value):
+                place.write(place.value)
+        for kind, names in self._classes:
+            for name in vars(kind).keys() - names:
+                delattr(kind, name)
+        for live, saved in self._arrays:
+            live[...] = saved
+        for rewind in self._streams:
+            rewind()
+
+    def _enter(self, thing: Any) -> Iterable[tuple[Any, Any, Any]]:
+        """Take note of an object's state, and give the variables that lead on from it."""
+        kind = type(thing)
+        if isinstance(thing, Tensor | enum.Enum):
+            return ()
+        if isinstance(thing, tuple | frozenset):
+            return _loose(thing) if len(thing) <= _WIDEST else ()
+        if isinstance(thing, dict | list | deque | set):
+            return self._enter_container(thing)
+        if (rewind := stream_restorer(thing)) is not None:
+            self._streams.append(rewind)
+        elif isinstance(thing, ModuleType):
+            return ()
+        elif isinstance(thing, np.ndarray):
+            if thing.flags.writeable and thing.size > _LONGEST:
+                self.large_arrays.append(thing)
+            elif thing.flags.writeable:
+                self._arrays.append((thing, thing.copy()))
+        elif kind is functools.partial:
+            return _loose((thing.func, thing.args, thing.keywords))
+        elif kind is MethodType:
+            return _loose((thing.__self__, thing.__func__))
+        elif isinstance(thing, staticmethod | classmethod | property):
+            return _loose([getattr(thing, "fget", None) or getattr(thing, "__func__", None)])
+        elif kind is FunctionType:
+            return self._enter_function(thing)
+        elif kind is Names:
+            return self._note(_globals_of(*thing.source))
+        elif isinstance(thing, type):
+            return self._enter_class(thing)
+        elif _keeps_state(kind):
+            return self._enter_instance(thing)
+        return ()
+
+    def _enter_container(self, live: Any) -> Iterable[tuple[Any, Any, Any]]:
+        if len(live) > _LONGEST or type(live).__name__ == "FrozenDict":
+            return ()
+        self._containers.append((live, dict(live) if isinstance(live, dict) else [*live]))
+        if len(live) > _WIDEST:
+            return ()
+        if isinstance(live, set):
+            return _loose(live)
+        return [(live, key, value) for key, value in _items(live) if type(value) not in _PLAIN]
+
+    def _enter_function(self, function: Any) -> Iterable[tuple[Any, Any, Any]]:
+        home = function.__globals__.get("__name__", "")
+        if is_our_module(home) or is_standard_module(home):
+            return _loose([getattr(function, "__wrapped__", None)])
+        places = [Place(cell, None, _contents(cell)) for cell in function.__closure__ or ()]
+        if is_library_module(home):
+            return self._note(places)
+        own = function.__defaults__, function.__kwdefaults__, vars(function)
+        names = Names(function.__code__, function.__globals__)
+        return [*self._note(places), *_loose([*own, names])]
+
+    def _enter_class(self, kind: type) -> Iterable[tuple[Any, Any, Any]]:
+        if is_library_module(kind.__module__):
+            return _loose(kind.__bases__) if is_our_module(kind.__module__) else ()
+        self._classes.append((kind, {*vars(kind)}))
+        members = vars(kind).items()
+        data = [Place(kind, k, v) for k, v in members if k[:2] != "__" and not _is_descriptor(v)]
+        return [
+            *self._note(data),
+            *_loose([*kind.__bases__, *filter(_is_descriptor, vars(kind).values())]),
+        ]
+
+    def _enter_instance(self, thing: Any) -> Iterable[tuple[Any, Any, Any]]:
+        kind, attributes = type(thing), getattr(thing, "__dict__", None)
+        found = [*self._note([Place(thing, k, getattr(thing, k, _MISSING)) for k in _slots(kind)])]
+        if type(attributes) is not dict:
+            return [*found, *_loose([kind])]
+        if not isinstance(thing, nn.Module):
+            return [*found, *_loose([kind, attributes])]
+        self._containers.append((attributes, dict(attributes)))
+        own = [(attributes, k, v) for k, v in attributes.items() if k not in _OF_EVERY_MODULE]
+        if is_library_module(kind.__module__) and not kind.__module__.endswith(".container"):
+            return own  # Its layers are the library's too.
+        return [*own, *_loose([kind, thing._buffers, thing._modules])]
+
+    def _note(self, places: list[Place]) -> list[Place]:
+        self._variables += places
+        return places
+
+
+class Names:
+    """As a root of a `State`: the globals that some code reads or writes."""
+
+    def __init__(self, code: CodeType, namespace: dict[str, Any]) -> None:
+        self.source = code, namespace
+
+
+_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+
+
+def is_iterator(value: Any) -> bool:
+    """Whether taking from it would be a change that cannot be undone."""
+    return hasattr(type(value), "__next__") and not isinstance(value, io.IOBase | ModuleType)
+
+
+def copied_iterator(iterator: Any) -> Any | None:
+    with contextlib.suppress(Exception):  # Generators and many others have no copy.
+        if type(iterator).__name__ in (
+            "count",
+            "list_iterator",
+            "range_iterator",
+            "tuple_iterator",
+        ):
+            return copy.copy(iterator)
+    return None
+
+
+def stream_restorer(thing: Any) -> Callable[[], None] | None:
+    """For a source of random numbers, a function that rewinds it to the present."""
+    read: Callable[[], Any]
+    if thing is random or (
+        isinstance(thing, random.Random) and type(thing) is not random.SystemRandom
+    ):
+        read, write = thing.getstate, thing.setstate
+    elif isinstance(thing, np.random.Generator):
+        read = functools.partial(getattr, thing.bit_generator, "state")
+        write = functools.partial(setattr, thing.bit_generator, "state")
+    elif thing is np.random or isinstance(thing, torch.Generator | np.random.RandomState):
+        read, write = thing.get_state, thing.set_state
+    else:
+        return None
+    return functools.partial(write, read())
+
+
+def refill(live: Any, saved: Any) -> None:
+    """Put back what a dict, list, deque or set held."""
+    if isinstance(live, dict):
+        if [*live][: len(saved)] != [*saved]:
+            live.clear()  # The order matters too.
+        for key in live.keys() - saved.keys():
+            del live[key]
+        for key, value in saved.items():
+            live[key] = value
+    else:
+        live.clear()
+        live.update(saved) if isinstance(live, set) else live.extend(saved)
+
+
+def _holds(live: Any, saved: Any) -> bool:
+    if len(live) != len(saved):
+        return False
+    if isinstance(live, dict):
+        return live.keys() == saved.keys() and all(map(_is_same, live.values(), saved.values()))
+    return all(map(_is_same, live, saved))
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    return one is other or (type(one) in _PLAIN and type(one) is type(other) and one == other)
+
+
+def _items(container: Any) -> Iterable[tuple[Any, Any]]:
+    return container.items() if isinstance(container, dict) else enumerate(container)
+
+
+def _loose(values: Iterable[Any]) -> list[tuple[Any, Any, Any]]:
+    """Values that no variable holds which could be written to."""
+    return [(None, None, value) for value in values]
+
+
+def _contents(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # It has no value yet.
+        return _MISSING
+
+
+def _assign(owner: Any, name: str, value: Any) -> None:
+    """Past the `__setattr__` of a frozen dataclass."""
+    (type if isinstance(owner, type) else object).__setattr__(owner, name, value)
+
+
+def _is_descriptor(value: Any) -> bool:
+    return hasattr(type(value), "__get__")
+
+
+@functools.cache
+def _keeps_state(kind: type) -> bool:
+    """Locks, loggers, queues and the like are shared on purpose, and are left alone."""
+    package = kind.__module__.partition(".")[0]
+    if is_standard_module(package):
+        return package in _PLAIN_CLASSES
+    return package not in _NO_STATE and (not is_our_module(package) or hasattr(kind, "config_name"))
+
+
+@functools.cache
+def _slots(kind: type) -> list[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return [k for k, v in members if type(v).__name__ == "member_descriptor" and k[:2] != "__"]
+
+
+def _globals_of(code: CodeType, namespace: dict[str, Any]) -> list[Place]:
+    """With the attributes that the code names in the user's own modules."""
+    names, attributes = _names_in(code)
+    places = [Place(namespace, name, namespace.get(name, _MISSING)) for name in names]
+    for module in [place.value for place in places if type(place.value) is ModuleType]:
+        if not is_library_module(module.__name__):
+            places += (Place(vars(module), k, vars(module).get(k, _MISSING)) for k in attributes)
+    return places
+
+
+@functools.lru_cache(maxsize=4096)
+def _names_in(code: CodeType) -> tuple[set[str], set[str]]:
+    """The globals and the attributes that the code names, or a function inside it."""
+    instructions = [*_instructions(code)]
+    names = {one.argval for one in instructions if one.opname.endswith(("_GLOBAL", "_NAME"))}
+    return names, {one.argval for one in instructions if one.opname.endswith(("_ATTR", "_METHOD"))}
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)

@@ -1,0 +1,24 @@
+"""Hooks through which a network's insides could reach the loop, behind its answers."""
+
+from typing import Any
+
+from torch import nn
+
+from ..execution.state import State
+from ..execution.watch import hooks_in
+
+
+def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:
+    """The first hook that holds the pipeline, or something of its own that it could write to."""
+    writable = {id(pipe), *(id(x) for x in vars(pipe).values() if _is_writable(x))}
+    for hook, name in hooks_in(models).values():
+        reached = State([hook], lambda value: isinstance(value, nn.Module)).objects
+        if writable & reached.keys() or any(
+            hasattr(type(x), "components") for x in reached.values()
+        ):
+            return f"{name}, which reports to the pipeline"
+    return None
+
+
+def _is_writable(value: Any) -> bool:
+    return type(value) in (dict, list, set) or hasattr(value, "__dict__")

@@ -1,0 +1,67 @@
+"""The networks of any pipeline, found by their names and signatures."""
+
+import inspect
+from typing import Any
+
+from diffusers import DiffusionPipeline
+from torch import nn
+
+from ..engine.standin import real
+from ..execution.evaluation import Networks
+
+_DENOISERS = ("unet", "transformer")
+_HELPERS = ("controlnet", "brushnet")
+_OTHERS = ("vae", "vqvae", "encoder", "movq", "vqgan")
+_TIMES = {"timestep", "timesteps", "timestep_ratio", "t", "sigma", "decoder_noise_time"}
+
+
+class PipelineNetworks(Networks):
+    """A pipeline's real networks, with those of the pipelines that it holds.
+
+    Attributes:
+        helpers: The names of those, such as a ControlNet, that only feed a denoiser.
+        models: The denoisers, and then the helpers.
+    """
+
+    def __init__(self, pipe: Any) -> None:
+        super().__init__(networks_in(pipe))
+        self.helpers = frozenset(filter(_helps, self.by_name))
+        self.models: list[Any] = [self.by_name[k] for k in sorted(self.by_name, key=_helps)]
+
+    @property
+    def has_denoiser(self) -> bool:
+        return not self.by_name.keys() <= self.helpers
+
+    def names_in(self, pipe: Any) -> dict[str, str]:
+        """The name of each network, by the attribute that holds it in this or an inner pipeline."""
+        names = {id(network): name for name, network in self.by_name.items()}
+        return {key: names[id(v)] for key, v in vars(pipe).items() if id(v) in names}
+
+
+def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
+    parts = {name: real(part) for name, part in vars(pipe).items()}
+    modules = {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
+    found = {k: v for k, v in modules.items() if _helps(k) or _denoises(k, v)}
+    for name, part in parts.items():
+        if is_inner_pipeline(part) and part not in outer:
+            inner = networks_in(part, (*outer, pipe))
+            found |= {f"{name}.{k}": v for k, v in inner.items() if v not in found.values()}
+    return found
+
+
+def is_inner_pipeline(part: Any) -> bool:
+    """One that is parallel already keeps its own settings."""
+    return isinstance(part, DiffusionPipeline) and not hasattr(type(part), "_stock_class")
+
+
+def _helps(name: str) -> bool:
+    return any(word in name.rpartition(".")[2] for word in _HELPERS)
+
+
+def _denoises(name: str, module: nn.Module) -> bool:
+    if any(word in name for word in _OTHERS):
+        return False
+    forward = getattr(module, "_orig_mod", module).forward
+    return any(word in name for word in _DENOISERS) or bool(
+        _TIMES & inspect.signature(forward).parameters.keys()
+    )

@@ -1,0 +1,53 @@
+"""The sweep tells its outcomes apart, and the published page still holds."""
+
+import re
+
+import pytest
+import support_sweep
+import zoo
+from helpers import ROOT
+from support_sweep import DRIFTS, FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, judge
+
+from picard_diffusion.engine.drafts import Drafts
+from picard_diffusion.solver.acceptance import Acceptance
+
+QUICK = "KandinskyPriorPipeline"
+
+
+def published(name):
+    """The outcome in the name's row of docs/sweep.md."""
+    lines = (ROOT / "docs/sweep.md").read_text().splitlines()
+    row = next(line for line in lines if line.startswith("|") and f"`{name}`" in line)
+    return PASSES if re.match(r"\| \d", row) else row.split(" | ")[1]
+
+
+def test_a_wrong_answer_fails(monkeypatch):
+    assert judge(QUICK).outcome == PASSES
+    monkeypatch.setattr(Acceptance, "accepts", lambda *_: True)
+    assert judge(QUICK).outcome == FAILS
+
+
+def test_a_run_that_saves_nothing_fails(monkeypatch):
+    monkeypatch.setattr(Drafts, "accept", lambda *_: None)
+    assert judge(QUICK).detail == "saves nothing: 24 rounds for 24 steps"
+
+
+def test_the_page_has_every_recipe_and_nine_in_ten_pass():
+    outcomes = [published(name) for name in zoo.NAMES]
+    assert set(outcomes) <= {PASSES, DRIFTS, IN_TURN, REFUSED, UNBUILT}
+    assert outcomes.count(PASSES) >= 0.9 * (len(outcomes) - outcomes.count(UNBUILT))
+
+
+def test_an_unknown_name_is_refused_at_once(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["support_sweep.py", "WanPipline"])
+    with pytest.raises(SystemExit):
+        support_sweep.main()
+    assert "no recipe for WanPipline" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in zoo.NAMES if name not in zoo.REQUIRED])
+def test_the_published_outcome(name):
+    if published(name) == UNBUILT:
+        pytest.skip("was not built for the page")
+    assert judge(name).outcome in (published(name), PASSES)
