@@ -10,7 +10,7 @@ from torch import nn
 
 from ..execution.evaluation import Networks
 from ..execution.modes import device_of
-from ..execution.options import Options
+from ..execution.options import Devices, Options
 from ..execution.runner import Runner
 from ..execution.state import State
 from ..execution.watch import parts_of
@@ -44,6 +44,8 @@ def speculate(
     max_batch_size: int | None = Options.max_batch_size,
     distributed: bool = Options.distributed,
     timeout: float = Options.timeout,
+    devices: Devices = Options.devices,
+    context_parallel: int = Options.context_parallel,
 ) -> Speculation[T]:
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
@@ -58,7 +60,9 @@ def speculate(
             is tested on first use.
         window: As for `parallelize`, like the other settings but `depth`, which needs a pipeline.
     """
-    options = Options(window, tolerance, depth, max_batch_size, distributed, timeout)
+    options = Options(
+        window, tolerance, depth, max_batch_size, distributed, timeout, devices, context_parallel
+    )
     if depth is not None:
         raise ValueError("depth needs a pipeline with PicardScheduler. Omit it for a loop.")
     if isinstance(loop, nn.Module) and not isinstance(network, nn.Module):

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
 from ..engine.standin import real
-from ..execution.options import Options
+from ..execution.options import Devices, Options
 from ..solver.checks import Tolerance
 from ..solver.report import Report
 from .depth import check_depth
@@ -91,6 +91,8 @@ def parallelize(
     max_batch_size: int | None = Options.max_batch_size,
     distributed: bool = Options.distributed,
     timeout: float = Options.timeout,
+    devices: Devices = Options.devices,
+    context_parallel: int = Options.context_parallel,
 ) -> Any:
     """A pipeline on the same weights that samples in parallel. `pipe` is unchanged.
 
@@ -109,8 +111,14 @@ def parallelize(
         max_batch_size: The most rows in one network call on one device.
         distributed: Split each round over the ranks, if the script was launched on several.
         timeout: Seconds to wait for another rank before raising.
+        devices: Use several devices from this one process, with no launcher: "all", or a list
+            like ["cuda:0", "cuda:1"]. Each gets a thread and a copy of the denoising networks.
+        context_parallel: Under a launcher, groups of this many ranks split each network call with
+            diffusers' context parallelism, and the steps of a round go to the groups.
     """
-    options = Options(window, tolerance, depth, max_batch_size, distributed, timeout)
+    options = Options(
+        window, tolerance, depth, max_batch_size, distributed, timeout, devices, context_parallel
+    )
     if not (isinstance(pipe, DiffusionPipeline) or is_modular(pipe)):
         raise TypeError(
             "parallelize needs a DiffusionPipeline or a ModularPipeline, not a "
