@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo gpu-check sweep test test-all lint wheel-check
+.PHONY: demo gpu-check sweep test test-all test-hub lint wheel-check
 
 demo: $(READY)
 	$(BIN)/python scripts/demo.py
@@ -12,6 +12,9 @@ test: $(READY)
 
 test-all: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+test-hub: $(READY)
+	HF_HUB_OFFLINE=0 $(BIN)/pytest -q -m hub tests/solver
 
 gpu-check: $(READY)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU.')"

@@ -16,14 +16,15 @@ import torch
 SECTIONS = {
     "contest": "rounds and time of every sampler at the same error",
     "defaults": "quality and rounds at the default tolerance, on the panel",
-    "overhead": "time outside the network, and growth with the number of steps",
     "fewer_steps": "parallel UniPC against fewer steps of UniPC",
     "auto": "window='auto' against fixed windows and against stock",
-    "ranks": "two ranks against one",
+    "precision": "the default tolerance in emulated bfloat16",
+    "ranks": "the released model on two ranks against stock on one, from a cold start",
     "posterior": "Langevin sampling against a plain loop",
     "load": "the service under 1,000 requests from 16 clients",
-    "replay": "replay against the adapters, its own work and its memory",
-    "simulation": "2, 4 and 8 ranks, on networks that sleep as a large model would",
+    "engine": "the engine's own time and memory, and their growth with the steps",
+    "simulation": "2, 4 and 8 GPUs from a cold start, on networks that sleep",
+    "host": "the host's time for a call of a deep network, which threads cannot share",
     "gpus": "speed and fidelity on the ranks of a launcher",
 }
 

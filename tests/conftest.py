@@ -1,7 +1,7 @@
 import os
 from contextlib import nullcontext
 
-os.environ["HF_HUB_OFFLINE"] = "1"  # No test asks the hub for anything.
+os.environ.setdefault("HF_HUB_OFFLINE", "1")  # Only `make test-hub` asks the hub for anything.
 
 import pytest
 import simulated
@@ -33,3 +33,5 @@ def gpu(request):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs CUDA")
+    if item.get_closest_marker("hub") and os.environ["HF_HUB_OFFLINE"] != "0":
+        pytest.skip("downloads a model: run make test-hub")

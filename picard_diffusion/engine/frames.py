@@ -136,6 +136,7 @@ def _parsed(filename: str) -> ast.Module:
 
 def _nodes_around(node: Any, end: tuple[int, int]) -> Iterator[Any]:
     """Each node that holds the expression which ends at `end`, from the outside in."""
+    child: Any
     for child in ast.iter_child_nodes(node):
         if not hasattr(child, "lineno"):
             inner = [*_nodes_around(child, end)]

@@ -59,7 +59,7 @@ def _uses_layers(network: Any, function: Any, args: Any, kwargs: Any) -> bool:
         raise _Reached(False)
 
     def attribute(name: str) -> Any:
-        value = forward if name in ("forward", "__call__") else getattr(network, name)
+        value: Any = forward if name in ("forward", "__call__") else getattr(network, name)
         if isinstance(value, nn.Module | nn.Parameter):
             raise _Reached(True)
         return MethodType(value.__func__, spy) if _is_own_method(network, value) else value

@@ -127,7 +127,7 @@ class State:
 
     def _enter(self, thing: Any) -> Iterable[tuple[Any, Any, Any]]:
         """Take note of an object's state, and give the variables that lead on from it."""
-        kind = type(thing)
+        kind: Any = type(thing)
         if isinstance(thing, Tensor | enum.Enum):
             return ()
         if isinstance(thing, tuple | frozenset):
@@ -192,7 +192,8 @@ class State:
         ]
 
     def _enter_instance(self, thing: Any) -> Iterable[tuple[Any, Any, Any]]:
-        kind, attributes = type(thing), getattr(thing, "__dict__", None)
+        kind: Any = type(thing)
+        attributes = getattr(thing, "__dict__", None)
         found = [*self._note([Place(thing, k, getattr(thing, k, _MISSING)) for k in _slots(kind)])]
         if type(attributes) is not dict:
             return [*found, *_loose([kind])]
@@ -239,6 +240,7 @@ def copied_iterator(iterator: Any) -> Any | None:
 def stream_restorer(thing: Any) -> Callable[[], None] | None:
     """For a source of random numbers, a function that rewinds it to the present."""
     read: Callable[[], Any]
+    write: Callable[[Any], Any]
     if thing is random or (
         isinstance(thing, random.Random) and type(thing) is not random.SystemRandom
     ):

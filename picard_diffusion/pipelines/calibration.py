@@ -47,7 +47,7 @@ def calibrate(
         psnr: The target in dB, measured as for `compare=True`.
         window: By default the pipeline's own, if that is a number above 1, and else 8.
     """
-    fast = pipe if isinstance(pipe, Parallel) else parallelize(pipe)
+    fast: Any = pipe if isinstance(pipe, Parallel) else parallelize(pipe)
     if window is None:
         window = 8 if fast._options.window in ("auto", 1) else int(fast._options.window)
     require_count("window", window)

@@ -12,8 +12,9 @@ from picard_diffusion import parallelize
 from .common import GUIDANCES, in_processes, print_table
 from .panel import PANEL, psnr
 
-STEPS = (20, 50)
-WINDOWS = (2, 4, 8, 16, 32)
+STEPS = (10, 28, 50)
+WINDOWS = (2, 4, 8)
+FAR, GOOD = 35, 45  # In dB: a far image needs a warning, and a good one should have none.
 
 
 class Setting(NamedTuple):
@@ -45,17 +46,28 @@ def main(args) -> None:
 
 
 def settings_of(model: str, quick: bool) -> list[Setting]:
-    """Each setting has seeds of its own. The model's own scheduler gets the most."""
-    schedulers, settings, first = PANEL[model].schedulers, [], 0
-    for scheduler, steps, guidance in itertools.product(schedulers, STEPS, GUIDANCES):
-        counts = (2, 1) if "128" in model else (5, 2)
-        count = 1 if quick else counts[scheduler != schedulers[0]]
-        settings.append(Setting(model, scheduler, steps, guidance, range(first, first + count)))
+    """Each setting has seeds of its own. The model's own scheduler gets every window.
+
+    The others take one window each, in turn, and so does all on the two costly models.
+    """
+    member, settings, first = PANEL[model], [], 0
+    is_costly = "128" in model or not member.prompts
+    windows = itertools.cycle([(4,), (8,), (2,), (4,)])
+    guidances = GUIDANCES if member.prompts else (1,)
+    for scheduler, steps, guidance in itertools.product(member.schedulers, STEPS, guidances):
+        is_own = scheduler == member.schedulers[0]
+        count = (
+            1 if quick or (is_costly and not is_own) else 2 if "128" in model or not is_own else 3
+        )
+        chosen = next(windows) if not is_own else (4,) if is_costly else WINDOWS
+        settings.append(
+            Setting(model, scheduler, steps, guidance, range(first, first + count), chosen)
+        )
         first += count
     return settings[:4] if quick else settings
 
 
-def survey(setting: Setting, wrap=parallelize) -> list[Run]:
+def survey(setting: Setting) -> list[Run]:
     member, runs = PANEL[setting.model], []
     stock = member.stock(setting.scheduler)
     references = stock(**member.arguments(setting.seeds, setting.steps, setting.guidance)).images
@@ -63,7 +75,7 @@ def survey(setting: Setting, wrap=parallelize) -> list[Run]:
         arguments = member.arguments([seed], setting.steps, setting.guidance)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            output = wrap(stock, window=window)(**arguments)
+            output = parallelize(stock, window=window)(**arguments)
         [score] = psnr(output.images, references[k : k + 1])
         warned = any(warning.category is RuntimeWarning for warning in caught)
         runs.append(Run(setting, window, score, output.report.rounds, warned))
@@ -76,8 +88,11 @@ def print_fidelity(runs: list[Run]) -> None:
         group = list(group)
         scores, silent = [run.psnr for run in group], [run.psnr for run in group if not run.warned]
         figures = statistics.mean(scores), min(scores), min(silent, default=float("nan"))
-        rows.append([*names, len(group), *(f"{x:.0f}" for x in figures), len(group) - len(silent)])
-    header = ["runs", "mean dB", "worst", "worst with no warning", "warnings"]
+        alarms = sum(run.warned and run.psnr >= GOOD for run in group)
+        misses = sum(score < FAR for score in silent)
+        counts = len(group) - len(silent), alarms, misses
+        rows.append([*names, len(group), *(f"{x:.0f}" for x in figures), *counts])
+    header = ["runs", "mean dB", "worst", "worst with no warning", "warnings", "false", "missed"]
     print_table(["model", "scheduler", *header], rows)
 
 
@@ -87,8 +102,8 @@ def print_rounds(runs: list[Run]) -> None:
     rows = []
     for setting, group in itertools.groupby(own, lambda run: run.setting):
         by_window = itertools.groupby(group, lambda run: run.window)
-        means = [statistics.mean(run.rounds for run in same) for _, same in by_window]
-        rows.append([setting.model, *setting[2:4], *(f"{mean:.1f}" for mean in means)])
+        means = {w: f"{statistics.mean(run.rounds for run in same):.1f}" for w, same in by_window}
+        rows.append([setting.model, *setting[2:4], *(means.get(w, "") for w in WINDOWS)])
     print_table(["model", "steps", "guidance", *(f"window {w}" for w in WINDOWS)], rows)
 
 

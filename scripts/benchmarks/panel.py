@@ -1,6 +1,5 @@
 """The trained models that fidelity and rounds are measured on, each as its users would run it."""
 
-import copy
 import functools
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,9 +8,10 @@ from typing import Any
 import diffusers
 import torch
 
-from picard_diffusion import DEMO_MODEL, PicardScheduler, parallelize
+from picard_diffusion import DEMO_MODEL, PicardScheduler
 
 FOLDER = Path(__file__).parents[2] / "panel"
+RELEASED = "google/ddpm-cifar10-32"  # It is downloaded, and takes no prompt.
 GARMENTS = ["a red sneaker", "a blue dress", "a green bag", "an orange boot", "a purple pullover"]
 SHAPES = [
     "a red triangle on black",
@@ -27,6 +27,8 @@ SCHEDULERS = {
     "Euler a": ("EulerAncestralDiscrete", {}),
     "DPM++": ("DPMSolverMultistep", {}),
     "UniPC": ("UniPCMultistep", {}),
+    "DEIS": ("DEISMultistep", {}),
+    "LMS": ("LMSDiscrete", {}),
     "PNDM": ("PNDM", {"skip_prk_steps": True}),
     "Picard": ("Picard", {}),
     "flow Euler": ("FlowMatchEulerDiscrete", {}),
@@ -64,13 +66,12 @@ class Member:
 
     def arguments(self, seeds, steps: int, guidance: float) -> dict:
         """Tuning uses seeds from 1000 up, and every report seeds from 0."""
-        return self.extra | {
-            "prompt": [self.prompts[seed % len(self.prompts)] for seed in seeds],
-            "num_inference_steps": steps,
-            "guidance_scale": guidance,
-            "generator": [torch.Generator().manual_seed(seed) for seed in seeds],
-            "output_type": "pt",
-        }
+        generators = [torch.Generator().manual_seed(seed) for seed in seeds]
+        given = {"num_inference_steps": steps, "generator": generators, "output_type": "pt"}
+        if not self.prompts:
+            return given | {"batch_size": len(generators)}
+        prompts = [self.prompts[seed % len(self.prompts)] for seed in seeds]
+        return self.extra | given | {"prompt": prompts, "guidance_scale": guidance}
 
 
 PANEL = {
@@ -80,26 +81,12 @@ PANEL = {
     "flow": Member(
         str(FOLDER / "flow"), GARMENTS, ("flow Euler", "flow UniPC"), {"max_sequence_length": 1}
     ),
+    "cifar": Member(RELEASED, [], ("DDIM", "DPM++", "DDPM")),
 }
 
 
-def by_replay(pipe, **settings):
-    """`parallelize` without the adapter: a subclass with a `__call__` of its own has none."""
-    twin = copy.copy(pipe)
-    twin.__class__ = _with_own_call(type(pipe))
-    return parallelize(twin, **settings)
-
-
-@functools.cache
-def _with_own_call(kind):
-    @functools.wraps(kind.__call__)
-    def call(self, *args, **kwargs):
-        return kind.__call__(self, *args, **kwargs)
-
-    return type(kind.__name__, (kind,), {"__call__": call})
-
-
-PATHS = {"adapter": parallelize, "replay": by_replay}
+def denoiser_of(pipe):
+    return getattr(pipe, "unet", None) or pipe.transformer
 
 
 def psnr(images, references) -> list[float]:

@@ -1,31 +1,43 @@
-"""Two ranks of one thread against one rank of one thread, where compute dominates."""
+"""The released model in two real processes, against stock on one, as a new user would run it."""
 
-from picard_diffusion import parallelize, serve
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
 
-from .common import Model, interleaved, median_seconds, on_ranks, print_table, spread
+from .common import print_table
+from .panel import RELEASED
 
-SIDE = 128
+LAUNCH = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+GENERATE = "-m picard_diffusion generate --scheduler ddim --steps 25 --compare --json --count 2"
 
 
 def main(args) -> None:
-    on_ranks(2, on_each_rank, args)
-
-
-def on_each_rank(args) -> None:
-    model = Model(args.model)
-    fast = parallelize(model.stock("DDIM"), window=8)
-
-    def run(seed: int, ranks: int) -> None:
-        arguments = model.arguments([seed], 12, 3) | {"height": SIDE, "width": SIDE}
-        if fast(**arguments, distributed=ranks > 1).report.ranks != ranks:
-            raise RuntimeError("The launcher did not start two ranks.")
-
-    def compare() -> None:
-        runs = {ranks: lambda seed, ranks=ranks: run(seed, ranks) for ranks in (1, 2)}
-        one, two = interleaved(fast.unet, runs, 1 if args.quick else 7).values()
-        ratio = f"{median_seconds(one) / median_seconds(two):.2f}x"
-        print_table(
-            ["one rank, ms", "two ranks, ms", "speed-up"], [[spread(one), spread(two), ratio]]
+    runs = [launch(args.model or RELEASED, 2 * k) for k in range(1 if args.quick else 3)]
+    rows = []
+    for name, outcomes in zip(("first", "second"), zip(*runs, strict=True), strict=True):
+        speedups = [one["speedup"] for one in outcomes]
+        rows.append(
+            [
+                name,
+                f"{statistics.median(speedups):.2f}x ({min(speedups):.2f}-{max(speedups):.2f})",
+                f"{statistics.mean(one['rounds'] for one in outcomes):.1f}",
+                f"{min(one['psnr'] for one in outcomes):.0f}",
+            ]
         )
+    print_table(["request", "speed-up, median (range)", "rounds", "worst dB"], rows)
 
-    serve(fast, compare)
+
+def launch(model: str, seed: int) -> list[dict]:
+    """Two images from new processes with no stored timings."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["--model", model, "--seed", str(seed), "--output", f"{folder}/"]
+        printed = subprocess.run(
+            [sys.executable, *LAUNCH.split(), *GENERATE.split(), *flags],
+            env=os.environ | {"PICARD_DIFFUSION_CACHE": folder},
+            check=True,
+            capture_output=True,
+        ).stdout
+    return [*map(json.loads, printed.splitlines())]

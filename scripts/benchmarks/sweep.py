@@ -73,7 +73,7 @@ def measure(model: Model, task: Task, seeds: range, name: str, window: int, sett
 def sweep(model_name, task: Task, seeds: range, name: str, windows) -> dict[int, list[Point]]:
     """For each window, points that end with two on either side of the target, if it has two."""
     model, curves = load(model_name), {}
-    first_guesses = {OURS: 0.04, DEPTH: 4 + 8 * task.guidance}
+    first_guesses = {OURS: 0.2, DEPTH: 4 + 8 * task.guidance}
     setting = first_guesses.get(name, 0.05 * (50 / task.steps) ** 0.5)
     for window in windows:
         points = curves[window] = []

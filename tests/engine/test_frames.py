@@ -1,0 +1,161 @@
+"""A rehearsal goes on from the present in any shape of loop, and leaves the real one alone."""
+
+import contextlib
+import warnings
+
+import pytest
+import torch
+from diffusers import DiffusionPipeline
+from helpers import assert_same, seeded
+from tqdm import tqdm, trange
+
+from picard_diffusion import parallelize
+
+STEPS = 24
+TIMES = torch.arange(STEPS) / STEPS
+
+
+class Field(torch.nn.Module):
+    def forward(self, x, timestep):
+        return torch.tanh(x.roll(1, 1)) + timestep.view(-1, 1)
+
+
+class Own(DiffusionPipeline):
+    def __init__(self, unet):
+        self.register_modules(unet=unet)
+
+    def __call__(self, loop):
+        return loop[0](self, torch.randn(1, 16, generator=seeded()))
+
+
+def plain(pipe, x):
+    for t in TIMES:
+        x = x - pipe.unet(x, t) / STEPS
+    return x
+
+
+def with_a_while(pipe, x):
+    k = 0
+    while True:
+        k += 1  # Made again, this would skip a step.
+        x -= pipe.unet(x, TIMES[k - 1]) / STEPS
+        if k == STEPS:
+            break
+    return x
+
+
+def with_noise_before_the_call(pipe, x):
+    for k in trange(STEPS, disable=True):
+        x = x + 0.02 * torch.randn(x.shape)
+        with contextlib.nullcontext(), contextlib.suppress(KeyError):
+            if k % 5 == 4:
+                x = x - pipe.unet(x, TIMES[k]) / STEPS / 2
+                continue
+            v = pipe.unet(x, TIMES[k])
+        x = x - v / STEPS
+    return x
+
+
+def with_a_closure_on_its_variables(pipe, x):
+    def velocity():
+        nonlocal mean
+        mean = (mean + pipe.unet(x, t)) / 2
+        return mean
+
+    mean = 0
+    for t in tqdm(TIMES, disable=True):  # noqa: B007
+        x = x - velocity() / STEPS
+    return x
+
+
+def with_new_times_in_its_header(pipe, x):
+    for t in torch.linspace(0, 1, STEPS):
+        t = t.expand(1)
+        x = x - pipe.unet(x, t) / STEPS
+    return x
+
+
+def nested(pipe, x):
+    for chunk in TIMES.chunk(3):
+        for t in chunk:
+            x = x - sum([pipe.unet(x, t + lag) for lag in (0, 1)]) / STEPS
+        x = 0.9 * x
+    return x
+
+
+def run(loop):
+    """The report and the warnings, once the value has been held against the stock one."""
+    outputs = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        for pipe in (stock := Own(Field()), parallelize(stock, window=4)):
+            torch.manual_seed(0)
+            outputs.append(pipe([loop]))
+    assert_same(outputs[1], outputs[0], 5e-3)
+    return pipe.last_report, [str(w.message) for w in caught if w.category is RuntimeWarning]
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        plain,
+        with_a_while,
+        with_noise_before_the_call,
+        with_a_closure_on_its_variables,
+        with_new_times_in_its_header,
+        nested,
+    ],
+)
+def test_any_shape_of_loop(loop):
+    report, said = run(loop)
+    assert (report.steps, said) == (STEPS, [])
+    assert report.rounds <= 11
+
+
+def test_a_rehearsal_starts_at_the_present(capsys):
+    def loop(pipe, x):
+        print("start")
+        for k, t in enumerate(TIMES):
+            print(k)
+            x = x - pipe.unet(x, t) / STEPS
+        print("end")
+        return x
+
+    run(loop)
+    lines = capsys.readouterr().out.split()
+    assert (lines.count("start"), lines.count("0"), lines.count("end")) == (2, 2, 2)
+
+
+def with_a_generator(pipe, x):
+    times = (t for t in TIMES)
+    for t in times:
+        x = x - pipe.unet(x, t) / STEPS
+    return x
+
+
+def without_source():
+    namespace = {"TIMES": TIMES}
+    exec("def loop(pipe, x):\n for t in TIMES: x = x - pipe.unet(x, t) / 24\n return x", namespace)
+    return namespace["loop"]
+
+
+@pytest.mark.parametrize(
+    ("loop", "cause"), [(with_a_generator, "cannot be rewound"), (without_source(), "source")]
+)
+def test_a_loop_that_cannot_be_continued_runs_in_turn_and_says_why(loop, cause):
+    report, [said] = run(loop)
+    assert report.rounds == STEPS
+    assert cause in said
+
+
+def test_state_that_cannot_be_found_is_named(tmp_path):
+    def loop(pipe, x):
+        (count := tmp_path / "count").write_text("")
+        for t in TIMES:
+            v = pipe.unet(x, t)
+            count.write_text(count.read_text() + ".")
+            x = x - v * len(count.read_text()) / STEPS**2
+        return x
+
+    with pytest.warns(RuntimeWarning, match=r"does not repeat itself.*may be off"):
+        parallelize(Own(Field()), window=4)([loop])
