@@ -122,8 +122,8 @@ class PipelineCall:
                 free()
 
     def _of_network(self, call: Callable[..., Any], network: Any, key: str) -> Any:
-        if key == "forward":
-            return call
+        if key == "forward":  # Loops read its signature to choose the arguments that they pass.
+            return functools.update_wrapper(functools.partial(call), network.forward, updated=())
         if key == "cache_context" and not self._request.is_sequential:  # Caches are refused.
             return lambda *args, **kwargs: nullcontext()
         self._has_reached_in |= key not in _FACTS
