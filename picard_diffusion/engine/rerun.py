@@ -29,15 +29,12 @@ class Rerun(Rehearsal):
 
     Args:
         loop: Runs the loop.
-        roots: The objects through which the loop reaches its state.
-        is_network: Says which objects belong to the network, and are watched with it.
+        roots: The objects through which the loop reaches its state, the network among them.
     """
 
-    def __init__(
-        self, loop: Callable[[], Any], roots: list[Any], is_network: Callable[[Any], bool]
-    ) -> None:
+    def __init__(self, loop: Callable[[], Any], roots: list[Any]) -> None:
         super().__init__()
-        self._loop, self._is_network = loop, is_network
+        self._loop = loop
         self._roots = [*roots, random, np.random]
         self._start, self._rng, self._modes = self._state(), RandomState(), Modes()
         self._tensors = _copies(self._start.tensors)
@@ -95,7 +92,7 @@ class Rerun(Rehearsal):
         return next(self._unread, None)
 
     def _state(self) -> State:
-        return State(self._roots, self._is_network)
+        return State(self._roots, lambda _: False)
 
 
 def _copies(tensors: list[Tensor]) -> list[tuple[Tensor, Tensor, int]]:

@@ -91,8 +91,7 @@ def _run(
         return request.call(name, *args, **kwargs)
 
     run = functools.partial(loop, stand_in_for(networks[NAME], call))
-    modules = {id(part) for part in parts_of(models) if isinstance(part, nn.Module)}
-    rerun = Rerun(run, [loop], lambda value: id(value) in modules)
+    rerun = Rerun(run, [loop, networks[NAME]])
     target = Target(networks, models, rerun)
     request = Request(target, runner, options)
     try:

@@ -339,6 +339,23 @@ def test_the_ways_in_which_research_code_holds_its_network(make):
     assert (result.report.steps, result.report.rounds <= 9) == (STEPS, True)
 
 
+def test_a_method_that_keeps_its_state_on_the_network():
+    class Smooth(Research):
+        mean = 0
+
+        def smoothed(self, x, t, shift):
+            self.mean = (self.forward(x, t, shift) + self.mean) / 2
+            return self.mean
+
+    def loop(network):
+        return Sampler().loop()(network.smoothed)
+
+    network = Smooth()
+    expected, network.mean = loop(network), 0
+    with pytest.warns(RuntimeWarning, match="changes the network at every step"):
+        assert_same(speculate(loop, network, window=4).value, expected)
+
+
 def test_a_list_that_the_network_uses_up_is_used_up_for_the_loop_too():
     def network(x, t, shifts):
         return field(x, t, shifts.pop() if shifts else 0.0)
