@@ -1,8 +1,19 @@
 """Remarks for the user: plain single lines, from the main rank."""
 
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import click
+
+MEMORY_FLAGS = (
+    "To use less memory, pass --offload model (group and sequential save more), a smaller --size, "
+    "fewer --frames, --max-batch-size 1 or --dtype bfloat16."
+)
+
+_wants_progress = ContextVar("wants_progress", default=False)
 
 
 def is_main_rank() -> bool:
@@ -15,6 +26,34 @@ def plain(text: object) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """By its name and words, which needs no import of torch. A CPU and MPS have no class for it."""
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    signs = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
 def note(text: object) -> None:
     if is_main_rank():
         click.echo(plain(text), err=True)
+
+
+@contextmanager
+def showing_progress(is_wanted: bool = True) -> Iterator[None]:
+    """Within the block, stages and progress bars appear if standard error is a terminal."""
+    token = _wants_progress.set(is_wanted)
+    try:
+        yield
+    finally:
+        _wants_progress.reset(token)
+
+
+def shows_progress() -> bool:
+    return _wants_progress.get() and is_main_rank() and sys.stderr.isatty()
+
+
+def stage(text: str) -> None:
+    """Tell someone who is watching what the wait is for."""
+    if shows_progress():
+        note(text)

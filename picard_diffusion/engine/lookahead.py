@@ -65,6 +65,9 @@ class LookAhead:
         self.steps = call.step + 1
         return answer
 
+    def release(self) -> None:
+        self._drafts.invalidate()
+
     def warning(self) -> str | None:
         """Call it when the loop has ended."""
         return self._stability.warning(self._is_guided()) if self._drafts.recent else None

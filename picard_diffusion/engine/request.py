@@ -73,6 +73,15 @@ class Request:
         counter = self._sequential or self._sampler
         return counter.steps if counter else 0
 
+    @property
+    def rounds(self) -> int:
+        return len(self._history)
+
+    def release(self) -> None:
+        """Free the evaluations that are held for later steps. The loop can go on without them."""
+        if self._sampler is not None:
+            self._sampler.release()
+
     def call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         """Stands for a call of the named network."""
         network = self._target.networks[name]

@@ -27,6 +27,10 @@ class Options:
     _survey: Callable[..., None] | None = None
     #: Called before each round. The service raises from it to drop a request.
     _checkpoint: Callable[[], None] | None = None
+    #: Called after each real call of a pipeline's denoiser: steps so far, steps planned, rounds.
+    _on_step: Callable[[int, int | None, int], None] | None = None
+    #: Called when a pipeline starts to decode.
+    _on_decode: Callable[[], None] | None = None
     #: Run the stock loop on the main rank's device, as the baseline of a comparison.
     _stock: bool = False
     #: With `_stock`: every other worker makes the first call too, so that none is timed cold.
@@ -55,7 +59,9 @@ class Options:
     def is_plain(self, workers: int) -> bool:
         """Whether they ask for the loop's own calls, untouched."""
         is_narrow = self.window == 1 or (self.window == "auto" and self.tolerance == 0)
-        is_whole = workers == 1 and self.depth is self.max_batch_size is None
+        is_whole = (
+            workers == self.context_parallel == 1 and self.depth is self.max_batch_size is None
+        )
         return self._stock or (is_narrow and is_whole and self._survey is None)
 
     def overridden(self, arguments: dict[str, Any]) -> Self:

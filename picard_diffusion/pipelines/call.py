@@ -23,6 +23,7 @@ from ..execution.trees import leaves_of
 from ..solver.faults import not_finite
 from ..solver.report import Report
 from .callbacks import with_callbacks
+from .decoding import decoding_within_memory
 from .depth import FixedDepth
 from .hooks import leaking_hook_in
 from .locks import one_call
@@ -83,6 +84,7 @@ class PipelineCall:
         try:
             with (
                 request.answering(),
+                decoding_within_memory(self._pipe, request.release, self._options._on_decode),
                 nullcontext() if request.is_sequential else self._step.compared(),
             ):
                 output = self._loop(self._pipe, *bound.args, **bound.kwargs)
@@ -99,6 +101,8 @@ class PipelineCall:
         if not request.steps:
             check_schedule(scheduler)
         output = request.call(name, *args, **kwargs)
+        if (on_step := self._options._on_step) is not None:
+            on_step(request.steps, planned_steps(scheduler), request.rounds)
         if request.may_have_failed:
             first = next((x for x in leaves_of(output) if isinstance(x, Tensor)), None)
             if first is not None and not first.isfinite().all():

@@ -1,0 +1,116 @@
+"""A decoder that runs out of memory tries again in tiles, so that the denoising is not lost."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from types import MethodType
+from typing import Any
+
+import torch
+from accelerate.utils.memory import clear_device_cache
+
+from ..notes import is_out_of_memory
+
+_DECODERS = ("vae", "vqvae", "movq")
+_TILE_SIZES = ("tile_sample_min_size", "tile_latent_min_size")
+
+
+@contextmanager
+def decoding_within_memory(
+    pipe: Any, release: Callable[[], None], on_decode: Callable[[], None] | None
+) -> Iterator[None]:
+    """Guard the pipeline's decoder for one call. `release` frees what the sampler holds."""
+    with ExitStack() as stack:
+        for decoder in (vars(pipe).get(name) for name in _DECODERS):
+            if isinstance(decoder, torch.nn.Module) and hasattr(decoder, "decode"):
+                stack.enter_context(_guarded(decoder, release, on_decode))
+        yield
+
+
+@contextmanager
+def _guarded(
+    decoder: Any, release: Callable[[], None], on_decode: Callable[[], None] | None
+) -> Iterator[None]:
+    decode, attributes = decoder.decode, vars(decoder)
+    was_replaced = "decode" in attributes
+
+    def guard(_: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if on_decode is not None:
+            on_decode()
+        return _decoded(decoder, lambda: decode(*args, **kwargs), release)
+
+    # It has to be a method: that is how a rehearsal knows to stop at it.
+    attributes["decode"] = method = MethodType(guard, decoder)
+    try:
+        yield
+    finally:
+        if attributes.get("decode") is method and was_replaced:
+            attributes["decode"] = decode
+        elif attributes.get("decode") is method:
+            del attributes["decode"]
+
+
+def _decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None]) -> Any:
+    output, cause = _attempt(decode)
+    if cause is None:
+        return output
+    release()
+    with _settings_kept(getattr(decoder, "_orig_mod", decoder)) as decoder:
+        for how in _ways_to_save_memory(decoder):
+            if hasattr(decoder, "clear_cache"):  # A video decoder's frames from the failed attempt.
+                decoder.clear_cache()
+            clear_device_cache(garbage_collection=True)
+            output, cause = _attempt(decode)
+            if cause is None:
+                message = f"The decoder ran out of memory, so it ran again {how}."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                return output
+    raise torch.OutOfMemoryError(
+        f"The decoder ran out of memory, and did so again {how}. Ask for a smaller size or fewer "
+        "frames (--size, --frames), or make room with pipe.enable_model_cpu_offload() "
+        f"(--offload model). The cause: {cause}"
+    )
+
+
+def _attempt(decode: Callable[[], Any]) -> tuple[Any, str | None]:
+    """The output, or the error's text. The error itself would keep the attempt's tensors alive."""
+    try:
+        return decode(), None
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return None, str(error)
+
+
+def _ways_to_save_memory(decoder: Any) -> Iterator[str]:
+    """Sets the decoder up for each further attempt, and says how that one runs."""
+    _enable(decoder, "enable_slicing")
+    if not _enable(decoder, "enable_tiling"):
+        yield "after memory was freed"
+        return
+    yield "in tiles, which can change the pixels slightly"
+    # An image decoder's tile is as large as the model's usual image, which then is not split.
+    for _ in range(2):
+        sizes = {name: getattr(decoder, name, None) for name in _TILE_SIZES}
+        halves = {k: v // 2 for k, v in sizes.items() if isinstance(v, int) and v % 8 == 0}
+        if len(halves) < len(sizes):
+            return
+        vars(decoder).update(halves)
+        yield "in small tiles, which can change the pixels slightly"
+
+
+def _enable(decoder: Any, method: str) -> bool:
+    with suppress(AttributeError, NotImplementedError):
+        getattr(decoder, method)()
+        return True
+    return False
+
+
+@contextmanager
+def _settings_kept(decoder: Any) -> Iterator[Any]:
+    """The decoder is shared with the stock pipeline, and the next call may fit untiled."""
+    before = {k: v for k, v in vars(decoder).items() if k.startswith(("use_", "tile_"))}
+    try:
+        yield decoder
+    finally:
+        vars(decoder).update(before)
