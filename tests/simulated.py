@@ -1,15 +1,17 @@
-"""A simulated GPU: tensors that compute on the CPU, but claim `cuda:0` and keep CUDA's rules.
+"""Simulated GPUs: tensors that compute on the CPU, but claim a GPU and keep CUDA's rules.
 
     with simulated.gpu() as waits:
         pipe.to("cuda")(...)
 
 It shows misplaced tensors and generators, and each time the host would wait for the device. It
 cannot show kernels, their rounding, streams or memory. A storage bears the mark of the device, so
-views and parameters follow it. The rules hold in the thread that entered the block.
+views and parameters follow it. The rules hold in the thread that entered the block, and in those
+to which it hands its modes. With `gpu(count=4)` the devices refuse each other's tensors too.
 """
 
 import sys
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 from unittest import mock
 
@@ -22,7 +24,6 @@ from picard_diffusion.engine.deferred import Deferred
 from picard_diffusion.execution.trees import leaves_of, map_leaves
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
-_CLAIMS = {"device": GPU, "is_cuda": True, "is_cpu": False, "get_device": 0}
 _READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
 _READS |= {"equal", "allclose", "nonzero", "unique", "masked_select", "__contains__"}
 _READS |= {f"linalg_{name}" for name in ("cholesky", "inv", "solve", "eigh", "eigvalsh", "svd")}
@@ -60,9 +61,24 @@ def _is_on_gpu(value):
     return isinstance(value, Tensor) and hasattr(_storage(value), "is_on_gpu")
 
 
-def _place(value):
+class _Current(threading.local):
+    index = 0
+
+
+_current = _Current()
+
+
+def _gpu_of(tensor):
+    return _storage(tensor).is_on_gpu
+
+
+def _indexed(device):
+    return torch.device("cuda", _current.index) if device.index is None else device
+
+
+def _place(value, device):
     if isinstance(value, Tensor):
-        _storage(value).is_on_gpu = True
+        _storage(value).is_on_gpu = _indexed(device)
     return value
 
 
@@ -90,17 +106,20 @@ class _Rules(TorchFunctionMode):
             name = function.__self__.__name__
         tensors = _tensors((args, kwargs))
         away = [*filter(_is_on_gpu, tensors)]
-        if name in _CLAIMS and away:
-            return _CLAIMS[name]
+        if away and name in ("device", "is_cuda", "is_cpu", "get_device"):
+            own = _gpu_of(away[0])
+            return {"device": own, "is_cuda": True, "is_cpu": False, "get_device": own.index}[name]
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._moved(*args, *[name][: name in ("cpu", "cuda")], **kwargs)
         if name in ("tensor", "as_tensor", "new_tensor"):
             return self._literal(name, *args, **kwargs)
         if name in _MAY_MIX or name.startswith("_parse"):
             return function(*args, **kwargs)
+        if len({*map(_gpu_of, away)}) > 1 and name != "copy_":
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {name}.")
         if away:
             self._check(name, args, [x for x in tensors if not _is_on_gpu(x)])
-        device = torch.device(kwargs.get("device") or (GPU if away else CPU))
+        device = torch.device(kwargs.get("device") or (_gpu_of(away[0]) if away else CPU))
         if (drawn := kwargs.get("generator")) is not None and drawn.device.type != device.type:
             raise RuntimeError(f"Expected a '{device.type}' device type for generator.")
         if device.type != "cuda":
@@ -109,7 +128,8 @@ class _Rules(TorchFunctionMode):
             kwargs = kwargs | {"generator": torch.cuda.default_generators[0]}
         result = function(*args, **kwargs | ({"device": CPU} if "device" in kwargs else {}))
         if name not in ("copy_", "__getitem__") or _is_on_gpu(args[0]):
-            map_leaves(_place, [*result] if isinstance(result, tuple) else result)
+            results = [*result] if isinstance(result, tuple) else result
+            map_leaves(lambda value: _place(value, device), results)
         return result
 
     def _check(self, name, args, strays):
@@ -133,19 +153,23 @@ class _Rules(TorchFunctionMode):
 
     def _moved(self, tensor, *args, copy=False, **kwargs):
         if args and isinstance(args[0], Tensor):
-            args = GPU if _is_on_gpu(args[0]) else args[0].device, args[0].dtype
+            args = _gpu_of(args[0]) if _is_on_gpu(args[0]) else args[0].device, args[0].dtype
         device, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
         was_away = _is_on_gpu(tensor)
         is_away = was_away if device is None else device.type == "cuda"
         if is_away != was_away:
             self._wait("upload" if is_away else "read")
-        how = {"copy": copy or is_away != was_away, "memory_format": layout}
+        if is_away:
+            device = _gpu_of(tensor) if device is None else _indexed(device)
+        travels = is_away != was_away or (is_away and device != _gpu_of(tensor))
+        how = {"copy": copy or travels, "memory_format": layout}
         moved = tensor.to(CPU if is_away else device, dtype, **how)
-        return _place(moved) if is_away else moved
+        return _place(moved, device) if is_away else moved
 
     def _literal(self, name, data, *args, dtype=None, device=None, **kwargs):
         if name == "new_tensor":
-            dtype, device, [data] = dtype or data.dtype, device or (_is_on_gpu(data) and GPU), args
+            device = device or (_is_on_gpu(data) and _gpu_of(data))
+            dtype, [data] = dtype or data.dtype, args
         if isinstance(data, Tensor):
             return self._moved(data, device or None, dtype, copy=name != "as_tensor")
         if any(map(_is_on_gpu, leaves_of(data))):
@@ -162,7 +186,7 @@ class _Rules(TorchFunctionMode):
 
 
 @contextmanager
-def gpu(has_float64=True):
+def gpu(has_float64=True, count=1):
     """Inside, "cuda" is the simulated device. Yields a list of the waits for it.
 
     Without `has_float64` it also keeps the rule of Apple's GPUs, which have no such type.
@@ -172,12 +196,19 @@ def gpu(has_float64=True):
         "_lazy_init": lambda: None,
         "_lazy_call": lambda call, **_: None,
         "is_initialized": lambda: True,
-        "current_device": lambda: 0,
+        "current_device": lambda: _current.index,
         "default_generators": (stream,),
         "get_device_name": lambda _=None: "simulated",
         "mem_get_info": lambda _=None: (2**34, 2**34),
         "manual_seed_all": stream.manual_seed,
     }
+    if count > 1:
+        cuda |= {
+            "device_count": lambda: count,
+            "set_device": lambda device: setattr(_current, "index", torch.device(device).index),
+            "current_stream": lambda device=None: mock.sentinel.stream,
+            "stream": nullcontext,
+        }
     with (
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch.object(torch, "Generator", _Generator),

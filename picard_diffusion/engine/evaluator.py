@@ -40,7 +40,8 @@ class Evaluator:
     @property
     def is_plain(self) -> bool:
         """Whether a round of one step would be no different from the loop's own calls."""
-        return self.runner.workers == 1 and self._options.max_batch_size is None
+        is_alone = self.runner.workers == self.runner.ranks == 1
+        return is_alone and self._options.max_batch_size is None
 
     def follow_edits(self) -> bool:
         """Whether the loop or a callback has changed the networks since the last call."""
@@ -50,7 +51,7 @@ class Evaluator:
             raise CannotParallelize(f"the loop has set up {hook}")
         if not (self._was_edited or self._watch.changed()):
             return False
-        if self.runner.workers > 1:
+        if self.runner.workers > 1 or self.runner.ranks > 1:
             raise CannotParallelize("the loop changed the network, which its copies cannot follow")
         if obstacle := self._target.obstacle() or cache_in(self.models):
             raise CannotParallelize(f"the loop has set up {obstacle}")

@@ -77,7 +77,8 @@ def speculate(
     weights = (w for part in parts_of(models) for w in vars(part).get("_parameters", {}).values())
     device = device_of(x for x in (*weights, *reached) if not getattr(x, "is_meta", False))
     lead = functools.partial(_run, loop, networks, models, options)
-    return run_on_workers(networks, models, device, options, {}, lead)
+    owner = next((model for model in models if isinstance(model, nn.Module)), network)
+    return run_on_workers(networks, models, device, options, {}, lead, owner)
 
 
 def _run(

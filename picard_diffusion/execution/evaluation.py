@@ -14,7 +14,7 @@ from .batch import Batch
 from .flat import CannotParallelize, Flat, Layout, cloned, equal
 from .modes import autocast_to, device_of
 from .runner import Runner
-from .tracing import RowsInteract, traced
+from .tracing import RowsInteract, shares_calls, traced
 
 logger = logging.getLogger("picard_diffusion")
 
@@ -80,7 +80,8 @@ class Networks:
                     answer = self.answer(call)
                 return batch.split(answer)
             except RuntimeError as error:
-                if count + batch.padding == 1 or not _is_out_of_memory(error):
+                # A rank that changed its batch alone would fall out of step with its group.
+                if count + batch.padding == 1 or shares_calls() or not _is_out_of_memory(error):
                     raise
             # Outside the `except`, so that the failed call's frames are gone.
             most = self._parts_that_fit[shapes] = max(1, count // 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._device import DeviceContext
 
 _HOST = torch.device("cpu")
 _KINDS = [torch.device(kind) for kind in ("cpu", "cuda", "mps", "xpu")]
@@ -45,4 +46,32 @@ class Modes:
             stack.enter_context(torch.set_grad_enabled(self._grad))
             for device, dtype in self._autocasts.items():
                 stack.enter_context(autocast_to(dtype, device))
+            yield
+
+
+class Surroundings:
+    """All of this thread's settings that a network can notice, for a thread on another device.
+
+    Where they name `home`, that thread gets `device`.
+    """
+
+    def __init__(self, home: torch.device, device: torch.device) -> None:
+        self._modes, self._home, self._device = Modes(), home, device
+        self._function_modes = torch.overrides._get_current_function_mode_stack()
+        self._backend: Any = getattr(torch, device.type, None)
+        has_streams = device.type != "cpu" and hasattr(self._backend, "current_stream")
+        # The stream on which this thread's transfers to and from that device are ordered.
+        self._stream = self._backend.current_stream(device) if has_streams else None
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.enter_context(self._modes.entered())
+            if self._stream is not None:
+                self._backend.set_device(self._device)  # For good, or it would wake the first GPU.
+                stack.enter_context(self._backend.stream(self._stream))
+            for mode in self._function_modes:
+                if isinstance(mode, DeviceContext):  # From `torch.set_default_device`.
+                    mode = DeviceContext(self._device if mode.device == self._home else mode.device)
+                stack.enter_context(mode)
             yield

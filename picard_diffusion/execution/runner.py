@@ -13,7 +13,8 @@ class Runner(Protocol):
     """Runs the rounds of one request.
 
     Attributes:
-        workers: How many shares can run at the same time.
+        workers: How many shares can run at the same time. A group of ranks that splits each
+            call is one worker.
         ranks: The processes that take part.
         messages: Those that the main rank has sent and received so far.
     """

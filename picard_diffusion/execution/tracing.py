@@ -6,8 +6,10 @@ no operation on that path works across rows, rows are independent for the whole 
 """
 
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -46,13 +48,53 @@ class NeedsOtherRanks(Exception):
     """The network has tried to talk to another rank, and was stopped before it could."""
 
 
+_shares_calls = ContextVar("shares_calls", default=False)
+
+
+@contextmanager
+def sharing_calls() -> Iterator[None]:
+    """In this block other ranks make the same calls at the same time, so they may be talked to."""
+    token = _shares_calls.set(True)
+    try:
+        yield
+    finally:
+        _shares_calls.reset(token)
+
+
+def shares_calls() -> bool:
+    return _shares_calls.get()
+
+
+class _Eager:
+    """Keeps torch from compiling. That setting is the whole process's, so the last thread to leave
+    puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._threads, self._stance = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._threads:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+            self._threads += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._threads -= 1
+            if not self._threads:
+                self._stance.close()
+
+
+_eager = _Eager()
+
+
 @contextmanager
 def traced(batch: Batch, call: Flat) -> Iterator[None]:
     """Watch the network's call on `call`, the arguments of this batch."""
     with ExitStack() as stack:
         if "torch._dynamo" in sys.modules:  # Else nothing is compiled, and the import is slow.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        if dist.is_available() and dist.is_initialized():
+            stack.enter_context(_eager)
+        if dist.is_available() and dist.is_initialized() and not shares_calls():
             stack.enter_context(_NoCollectives())
         if batch.plan is not None and (rows := sum(batch.sizes)) > 1:
             by_row = [x for x, how in zip(call.leaves, batch.plan, strict=True) if how != SHARED]

@@ -5,12 +5,16 @@ from typing import Any, TypeVar
 
 import torch
 
+from .copies import copies_of
+from .devices import home_of, mention_idle_gpus, other_devices, require_copyable
 from .evaluation import Networks
 from .guards import refuse, split_in
 from .options import Options
+from .ranks.context import ranks_per_call
 from .ranks.group import is_serving, join, world_size
 from .ranks.request import DistributedRequest
 from .runner import LocalRunner, Runner
+from .threads import ThreadRunner
 
 T = TypeVar("T")
 
@@ -18,10 +22,19 @@ T = TypeVar("T")
 def is_shared(options: Options, models: list[Any]) -> bool:
     """Whether the ranks share one loop's rounds.
 
-    Networks that are split over the ranks already need every rank to run the loop itself.
+    Networks that are split over all the ranks already need each of them to run the loop itself.
     """
-    if not (options.distributed and world_size() > 1):
+    if not options.distributed:
         return False
+    if ranks_per_call(models, options.context_parallel) > 1 and options.devices is None:
+        return True
+    if world_size() == 1:
+        return False
+    if options.devices is not None:
+        raise ValueError(
+            f"devices is for one process, but this is one of {world_size()} ranks. Leave out "
+            "devices or the launcher, or give each rank its own devices with distributed=False."
+        )
     split = split_in(models)
     refuse(split if is_serving() else None)
     return split is None
@@ -34,12 +47,26 @@ def run_on_workers(
     options: Options,
     request: dict[str, Any],
     lead: Callable[[Runner], T],
+    owner: Any,
 ) -> T:
     """The result of `lead(runner)`. If ranks share it, it runs on the main one for all of them.
 
-    `request` holds what the ranks must agree on, besides the networks and the options.
+    Args:
+        request: What the ranks must agree on, besides the networks and the options.
+        owner: Copies of the networks on other devices are kept for as long as this object is.
     """
-    if not is_shared(options, models):
-        return lead(LocalRunner(networks))
-    group = join(device, options.timeout)
-    return DistributedRequest(group, models, networks, device, options).run(request, lead)
+    if is_shared(options, models):
+        group = join(device, options.timeout)
+        return DistributedRequest(group, models, networks, device, options).run(request, lead)
+    if options.devices is not None and (options._warm_up or not options._stock):
+        home = home_of(models, device)
+        if others := other_devices(options.devices, home):
+            require_copyable(models)
+            with (copies := copies_of(owner)).lock:
+                copies.follow(networks, home, others)
+                return lead(ThreadRunner(networks, models, home, copies))
+    elif world_size() == 1 and not options.is_plain(1):
+        gpus = torch.cuda.device_count()
+        if gpus > 1 and home_of(models, device).type == "cuda":
+            mention_idle_gpus(gpus)
+    return lead(LocalRunner(networks))

@@ -29,7 +29,7 @@ def run(
     device, request = torch.device("cpu"), {}
     if is_shared(options, networks.models):
         device, request = _device_of_this_rank(pipe, options), _request(pipe, arguments)
-    return run_on_workers(networks, networks.models, device, options, request, lead)
+    return run_on_workers(networks, networks.models, device, options, request, lead, pipe)
 
 
 def serve(pipe: Any, main: Callable[[], object]) -> None:
@@ -41,10 +41,10 @@ def serve(pipe: Any, main: Callable[[], object]) -> None:
     if not hasattr(pipe, "_options"):
         raise TypeError("serve() needs a parallel pipeline: pass parallelize(pipe).")
     options, networks = pipe._options, PipelineNetworks(pipe)
-    if not (options.distributed and world_size() > 1):
+    if not is_shared(options, networks.models):
+        refuse(split_in(networks.models) if options.distributed and world_size() > 1 else None)
         main()
         return
-    refuse(split_in(networks.models))
     device = _device_of_this_rank(pipe, options)
     group = join(device, options.timeout)
     DistributedRequest(group, networks.models, networks, device, options).serve(main)

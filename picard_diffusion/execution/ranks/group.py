@@ -48,6 +48,7 @@ class RankGroup:
     Attributes:
         lock: Held for a request, whose messages must not mix with another's.
         served: On the main rank of a service, what the waiting workers hold.
+        out_of_step: Why the ranks can split no more calls, after one has failed alone.
         spare_gpu: Where a pipeline on the first GPU belongs.
     """
 
@@ -55,6 +56,7 @@ class RankGroup:
         limit = timedelta(seconds=timeout)
         self.lock = threading.RLock()
         self.served: Any = None
+        self.out_of_step: str | None = None
         self.links: list[Link] = []
         placement = Placement(socket.gethostname(), str(device), torch.cuda.device_count())
         try:

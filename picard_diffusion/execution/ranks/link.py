@@ -1,7 +1,8 @@
 """Transfers between the main rank and one worker."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -29,14 +30,21 @@ class Link:
         self.peer, self._group = peer, group
         with torch.inference_mode(False):
             self._inbox = torch.empty(_ROOM, dtype=torch.uint8, device="cpu")
+            self._beat = torch.zeros(HEAD.size, dtype=torch.uint8, device="cpu")  # Of size 0.
         self._sending: list[Any] = []
+        self._posting = threading.Lock()
         self._receiving: Any = None
         self._lost: str | None = None
 
     def post(self, data: Tensor) -> None:
         """Start sending."""
-        with self._talking():
+        with self._talking(), self._posting:
             self._sending += [dist.isend(d, self.peer, self._group) for d in data.split(_ROOM)]
+
+    def beat(self) -> None:
+        """Start the peer's time-out anew. Any thread may call this, and it never waits or fails."""
+        with self._posting, suppress(RuntimeError):
+            self._sending.append(self._group.send([self._beat], min(self.peer, 1), 0))
 
     def listen(self) -> None:
         """Start receiving."""
@@ -46,7 +54,7 @@ class Link:
     def flush(self, timeout: float) -> None:
         """Wait until all that was posted has gone."""
         with self._talking(timeout):
-            while self._sending:
+            for _ in range(len(self._sending)):
                 self._sending.pop(0).wait(timedelta(seconds=timeout))
 
     def send(self, data: Tensor, timeout: float) -> None:
@@ -54,9 +62,14 @@ class Link:
         self.flush(timeout)
 
     def receive(self, timeout: float) -> Tensor:
-        """The next message, whose bytes last until the link listens again."""
-        self._fill_inbox(timeout)
-        size, _ = HEAD.unpack(self._inbox[: HEAD.size].numpy().tobytes())
+        """The next message, whose bytes last until the link listens again.
+
+        `timeout` is the longest silence: a peer that is busy sends beats, which are passed over.
+        """
+        size = 0
+        while not size:
+            self._fill_inbox(timeout)
+            size, _ = HEAD.unpack(self._inbox[: HEAD.size].numpy().tobytes())
         if size <= _ROOM:
             return self._inbox[:size]
         data = self._inbox.new_empty(size)
