@@ -16,7 +16,7 @@ from ..execution.ranks.split import is_from_another_rank
 from ..execution.rounds import Rounds
 from ..execution.runner import Runner
 from ..execution.tracing import NeedsOtherRanks
-from ..execution.watch import NetworkWatch
+from ..execution.watch import NetworkWatch, diffusers_hooks_in
 from .call import Call
 from .target import Target
 
@@ -36,6 +36,13 @@ class Evaluator:
         self.history: list[range] = []
         self.seconds: dict[int, float] = {}
         self.edits, self._was_edited = 0, False
+        self._hooks_after_edits: set[frozenset[str]] = set()
+
+    @property
+    def passing_hook(self) -> str | None:
+        """A hook that the loop has put on and taken off again, as a skip-layer guider does."""
+        seen = self._hooks_after_edits
+        return min((name for one in seen for other in seen for name in one - other), default=None)
 
     @property
     def is_plain(self) -> bool:
@@ -56,6 +63,7 @@ class Evaluator:
         if obstacle := self._target.obstacle() or cache_in(self.models):
             raise CannotParallelize(f"the loop has set up {obstacle}")
         self.edits, self._was_edited = self.edits + 1, False
+        self._hooks_after_edits.add(diffusers_hooks_in(self.models))
         self._watch.take()
         self.rounds.invalidate()
         return True

@@ -151,6 +151,8 @@ class Request:
         if not self.steps and not self.is_sequential:
             return "Nothing ran in parallel: the loop never called the network that it was given."
         if sampler.window > 1 and self.steps > 2 and not self.is_sequential:
+            if (hook := self._evaluator.passing_hook) and len(self._history) >= self.steps:
+                return f"Sampled sequentially: the loop keeps adding and removing the hook {hook}."
             if self._evaluator.edits >= self.steps - 1:
                 return "Sampled sequentially: the loop changes the network at every step."
             if not has_gained:

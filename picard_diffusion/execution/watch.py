@@ -123,6 +123,15 @@ def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:
     }
 
 
+def diffusers_hooks_in(models: list[Any]) -> frozenset[str]:
+    """The hooks in diffusers' own registries, each with its name for a message."""
+    return frozenset(
+        f"{name} ({type(hook).__name__})"
+        for part in parts_of(models)
+        for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items()
+    )
+
+
 def unknown_code(models: list[Any], parts: list[Any] | None = None) -> list[tuple[str, Any]]:
     """Each function or processor from outside the libraries that we know, with its name."""
     found = [

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import threading
+import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -23,6 +24,11 @@ from .fidelity import worst_psnr
 from .locks import one_call
 from .networks import PipelineNetworks
 from .wrapping import speaking_for_sources
+
+_NO_DENOISER = (
+    "Nothing ran in parallel: the pipeline has no denoising network. Either its blocks use none, "
+    "or it has not been loaded."
+)
 
 
 class _Reports(threading.local):
@@ -65,6 +71,9 @@ def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
     _check_compare(compare, arguments)
     with one_call(pipe):
         require_denoiser(pipe, networks := PipelineNetworks(pipe))
+        if not networks.has_denoiser:
+            warnings.warn(_NO_DENOISER, RuntimeWarning, stacklevel=3)
+            options = Options(distributed=False, _stock=True)
         call = _Invocation(pipe, networks, options, bound, arguments)
         lead = call.compared if compare else call.sampled
         output, report = ranks.run(pipe, networks, options, arguments, lead)
