@@ -16,12 +16,12 @@ from picard_diffusion.service.plain_api import (
     MAX_PROMPT,
     MAX_SIDE,
     MAX_STEPS,
-    Order,
     as_png,
-    read_order,
     sample,
 )
-from picard_diffusion.service.studio import Studio
+from picard_diffusion.service.plain_api import RequestBody as Order
+from picard_diffusion.service.plain_api import read_body as read_order
+from picard_diffusion.service.served_model import ServedModel
 
 __all__ = [
     "MAX_BODY_BYTES",
@@ -41,7 +41,7 @@ def draw(pipe: Any, order: Order) -> Response:
 
 
 def create_app(pipe: Any, queue_size: int) -> FastAPI:
-    return build_app(Studio(pipe), queue_size)
+    return build_app(ServedModel(pipe), queue_size)
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from PIL import Image
 from ..demo import vocabulary_hint
 from ..loading.images import read_image, read_mask
 from ..loading.text import read_prompts
-from ..notes import is_main_rank, note, plain
+from ..notes import is_main_rank, note, plain, showing_progress
 from ..settings.model import Run, Settings
 from ..settings.stored import write_settings
 from .flags import FILE, any_spelling, run_of, setting_flags, switch
@@ -71,7 +71,8 @@ def generate(text: str | None, config: Path | None, allow_pickle: bool, **flags:
                 outcome = generator.make(job, path)
                 click.echo(outcome.json() if run.as_json else outcome.line())
 
-        run_with_pipeline(settings, allow_pickle, make_all)
+        with showing_progress(not run.as_json):
+            run_with_pipeline(settings, allow_pickle, make_all)
 
 
 def _inputs(settings: Settings) -> tuple[Image.Image | None, Image.Image | None]:
@@ -145,7 +146,8 @@ def tune(
                 write_settings(tuned, output, overwrite)
                 click.echo(f"Wrote {plain(output)}: pass it to --config.")
 
-        run_with_pipeline(settings, allow_pickle, measure)
+        with showing_progress():
+            run_with_pipeline(settings, allow_pickle, measure)
 
 
 def _decibels(text: str) -> float:

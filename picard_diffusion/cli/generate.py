@@ -8,12 +8,14 @@ from typing import Any
 
 from PIL import Image
 
-from ..loading.calls import call_arguments, timed_call, with_defaults
+from ..loading.calls import Result, call_arguments, timed_call, with_defaults
 from ..loading.images import keep_outside, psnr
-from ..notes import plain
+from ..notes import note, plain, stage
 from ..settings.model import Settings
 from ..solver.report import Report
-from .outputs import encode, save, sequential_twin
+from .comparison import comparison_png
+from .outputs import comparison_path, encode, save, sequential_twin
+from .progress import sampling_bar
 
 _WARM_UP_STEPS = 2
 _PNDM_STEPS = 4  # It takes no fewer.
@@ -25,6 +27,8 @@ class Outcome:
     settings: Settings
     report: Report
     seconds: float
+    is_flagged: bool = False
+    comparison: Path | None = None
     sequential: "Outcome | None" = None
     psnr: float = math.inf
 
@@ -54,9 +58,12 @@ class Outcome:
         }
         values |= {name: getattr(self.report, name) for name in counts}
         values["seconds"] = round(self.seconds, 4)
+        if self.is_flagged:
+            values["flagged"] = True
         if self.sequential is not None:
             values["sequential_path"] = str(self.sequential.path)
             values["sequential_seconds"] = round(self.sequential.seconds, 4)
+            values["comparison_path"] = str(self.comparison)
             values["speedup"] = round(self.speedup, 2)
             values["psnr"] = round(self.psnr, 2) if self.psnr < math.inf else None
         return json.dumps(values)
@@ -78,6 +85,7 @@ class Generator:
         settings = _sequential(with_defaults(self.pipe, settings))
         is_pndm = "PNDM" in type(self.pipe.scheduler).__name__
         few = math.ceil((_PNDM_STEPS if is_pndm else _WARM_UP_STEPS) / (settings.strength or 1))
+        stage("Warming up.")
         self._call(
             settings.changed(steps=min(few, settings.steps or few)), _stock=True, _warm_up=True
         )
@@ -89,26 +97,36 @@ class Generator:
         reference, sequential = self._make(
             _sequential(settings), sequential_twin(path), _stock=True
         )
-        return replace(outcome, sequential=sequential, psnr=psnr(frames, reference))
+        picture = save(comparison_png(frames, reference), comparison_path(path), self.overwrite)
+        stage(f"Saved both and their difference in {picture}.")
+        return replace(
+            outcome, comparison=picture, sequential=sequential, psnr=psnr(frames, reference)
+        )
 
     def _make(
         self, settings: Settings, path: Path, **options: bool
     ) -> tuple[list[Image.Image], Outcome]:
         settings = with_defaults(self.pipe, settings)
-        output, seconds = self._call(settings, **options)
+        with sampling_bar("Sampling sequentially" if options else "Sampling") as hooks:
+            result = self._call(settings, **options, **hooks)
         if settings.depth is None:
-            settings = settings.changed(window=output.report.window)
-        frames = self._frames(output, settings)
+            settings = settings.changed(window=result.report.window)
+        frames = self._pasted(result.frames, settings)
+        stage(f"Saving {path}.")
         path = save(encode(frames, settings, path), path, self.overwrite)
-        return frames, Outcome(path, settings, output.report, seconds)
+        if result.is_flagged:
+            note(
+                f"Warning: the model's safety checker flagged {path}, and made it black. Try "
+                "another prompt or seed."
+            )
+        return frames, Outcome(path, settings, result.report, result.seconds, result.is_flagged)
 
-    def _call(self, settings: Settings, **options: bool) -> tuple[Any, float]:
+    def _call(self, settings: Settings, **options: Any) -> Result:
         arguments = call_arguments(self.pipe, settings, self.image, self.mask)
         return timed_call(self.pipe, arguments | options, settings.seed or 0)
 
-    def _frames(self, output: Any, settings: Settings) -> list[Image.Image]:
-        first = output[0][0]
-        frames = first if isinstance(first, list) else [first]
+    def _pasted(self, frames: list[Image.Image], settings: Settings) -> list[Image.Image]:
+        """With a mask, the pixels outside it are put back."""
         if self.image is None or self.mask is None or settings.raw_output:
             return frames
         if not (settings.size or settings.width or settings.height):

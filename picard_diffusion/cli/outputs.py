@@ -38,7 +38,9 @@ def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:
         paths = [_numbered(target, number) for number in range(1, count + 1)]
     if paths[0].suffix.lower() == ".mp4":
         require_av()
-    _check_writable(paths + [sequential_twin(p) for p in paths if run.compare], run.overwrite)
+    _check_writable(
+        paths + [x for p in paths if run.compare for x in _companions(p)], run.overwrite
+    )
     return paths
 
 
@@ -65,6 +67,15 @@ def _check_writable(paths: list[Path], overwrite: bool) -> None:
 
 def sequential_twin(path: Path) -> Path:
     return path.with_stem(f"{path.stem}-sequential")
+
+
+def comparison_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}-comparison.png")
+
+
+def _companions(path: Path) -> tuple[Path, Path]:
+    """What --compare writes beside an output."""
+    return sequential_twin(path), comparison_path(path)
 
 
 def encode(frames: list[Image.Image], settings: Settings, path: Path) -> bytes:
@@ -96,4 +107,4 @@ def _numbered(path: Path, number: int) -> Path:
 
 def _free_names(path: Path) -> Iterator[Path]:
     names = (_numbered(path, number) for number in itertools.count(1))
-    return (name for name in names if not any(map(os.path.lexists, (name, sequential_twin(name)))))
+    return (name for name in names if not any(map(os.path.lexists, (name, *_companions(name)))))

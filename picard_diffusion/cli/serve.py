@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ..notes import is_main_rank, note
+from ..notes import is_main_rank, note, showing_progress
 from ..service.sockets import bind, is_loopback
 from ..settings.model import MAX_PIXELS, Settings
 from .flags import setting_flags, settings_of
@@ -52,16 +52,15 @@ def serve(
         sockets = list(map(stack.enter_context, bind(host, port))) if is_main_rank() else []
         key = _key(host, sockets)
 
-        from ..loading.models import load_pipeline
+        from ..loading.models import load_parallel
         from ..loading.tasks import class_for_service
-        from ..pipelines import parallelize
+        from ..service.served_model import SAMPLER_OPTIONS, ServedModel
         from ..service.server import run
-        from ..service.studio import SAMPLER_OPTIONS, Studio
 
         options = settings.model_dump(include=SAMPLER_OPTIONS)
-        pipe = parallelize(load_pipeline(settings, allow_pickle, class_for_service), **options)
-        pipe.set_progress_bar_config(disable=True)
-        run(Studio(pipe, settings, max_pixels), sockets, queue, key)
+        with showing_progress():
+            pipe = load_parallel(settings, allow_pickle, class_for_service, **options)
+        run(ServedModel(pipe, settings, max_pixels), sockets, queue, key)
 
 
 def _require_extra() -> None:

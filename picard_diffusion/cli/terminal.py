@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import click
 
-from ..notes import note, plain
+from ..notes import MEMORY_FLAGS, is_out_of_memory, note, plain
 
 
 @contextmanager
@@ -24,5 +24,8 @@ def one_line_errors() -> Iterator[None]:
     except Exception as error:
         if os.environ.get("PICARD_DIFFUSION_DEBUG"):
             raise
+        if is_out_of_memory(error):
+            cause = plain(error).split(". ")[0].rstrip(".") or "Out of memory"
+            raise click.ClickException(f"{cause}. {MEMORY_FLAGS}") from None
         is_ours = isinstance(error, ValueError | OSError | RuntimeError | FloatingPointError)
         raise click.ClickException(plain(error if is_ours else repr(error))) from None

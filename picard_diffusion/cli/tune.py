@@ -7,7 +7,8 @@ from PIL import Image
 
 from ..execution.tuning import AutomaticWindow
 from ..execution.window import expected_rounds
-from ..loading.calls import call_arguments, with_defaults
+from ..loading.calls import call_arguments, timed_call, with_defaults
+from ..loading.modular import guided, interface_of
 from ..loading.tasks import parameters_of
 from ..pipelines import calibrate
 from ..settings.model import Settings
@@ -27,11 +28,10 @@ def survey(pipe: Any, settings: Settings, inputs: Inputs, fresh: bool) -> str:
         lines.extend(_table(automatic, steps) + _advice(automatic, steps, is_sound))
         raise _Surveyed
 
-    prompt = "a photo" if "prompt" in parameters_of(pipe._stock_class) else None
+    prompt = "a photo" if "prompt" in parameters_of(interface_of(pipe)) else None
     settings = with_defaults(pipe, settings.changed(prompt=prompt, window="auto", depth=None))
-    pipe.set_progress_bar_config(disable=True)
     with suppress(_Surveyed):
-        pipe(**call_arguments(pipe, settings, *inputs), _survey=tabulate)
+        timed_call(pipe, call_arguments(pipe, settings, *inputs) | {"_survey": tabulate}, 0)
     return "\n".join(lines)
 
 
@@ -43,8 +43,8 @@ def choose_tolerance(
     for call in calls:
         for name in ("window", "tolerance", "depth"):
             call.pop(name, None)
-    pipe.set_progress_bar_config(disable=True)
-    found = calibrate(pipe, calls, psnr, None if settings.window == "auto" else settings.window)
+    with guided(pipe, calls) as calls:
+        found = calibrate(pipe, calls, psnr, None if settings.window == "auto" else settings.window)
     lines = [
         "tolerance  worst PSNR, dB  mean rounds",
         *(f"{t.tolerance:9g}  {t.psnr:14.1f}  {t.rounds:11.1f}" for t in (*found.rejected, found)),

@@ -3,16 +3,20 @@
 import math
 import time
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from diffusers.utils import is_bs4_available, is_ftfy_available
 from PIL import Image
 
+from ..pipelines.invocation import is_modular
 from ..settings.model import Settings
+from ..solver.report import Report
 from .families import family_of
+from .modular import blocks_in, call_modular, interface_of
 from .schedulers import check_steps
-from .sizes import check_frames, denoiser_of, size_for
+from .sizes import check_frames, denoiser_of, native_size, size_for
 from .tasks import length_argument, makes_video, needs_image, needs_mask, parameters_of
 
 _ARGUMENTS = {
@@ -26,16 +30,33 @@ _ARGUMENTS = {
 }
 
 
+@dataclass(frozen=True)
+class Result:
+    """What one call made.
+
+    Attributes:
+        frames: A video's frames, or the one image.
+        is_flagged: Whether the model's safety checker has replaced the image with a black one.
+    """
+
+    frames: list[Image.Image]
+    report: Report
+    seconds: float
+    is_flagged: bool
+
+
 def with_defaults(pipe: Any, settings: Settings) -> Settings:
     """The settings with the pipeline's own defaults spelled out, for the output to record."""
-    parameters = parameters_of(pipe._stock_class)
+    parameters = parameters_of(interface_of(pipe))
     defaults = {
         name: parameters[argument].default
         for name, argument in _names(pipe).items()
         if getattr(settings, name) is None and name != "true_cfg_scale" and argument in parameters
     }
     defaults = {k: v for k, v in defaults.items() if isinstance(v, str | int | float)}
-    if makes_video(pipe._stock_class) and settings.fps is None:
+    if is_modular(pipe) and settings.image is None:  # It declares the inputs of all its tasks.
+        defaults.pop("strength", None)
+    if makes_video(interface_of(pipe)) and settings.fps is None:
         is_wan_5b = pipe.config.get("expand_timesteps")
         defaults.setdefault("fps", 24 if is_wan_5b else family_of(pipe._stock_class.__name__).fps)
     return settings.changed(dtype=str(denoiser_of(pipe).dtype).removeprefix("torch."), **defaults)
@@ -48,9 +69,9 @@ def call_arguments(
     given = settings.model_dump(exclude_none=True)
     arguments = {argument: given[name] for name, argument in _names(pipe).items() if name in given}
     arguments |= _true_guidance(pipe, arguments) | _pictures(pipe, settings, image, mask)
-    if makes_video(pipe._stock_class):
+    if makes_video(interface_of(pipe)):
         arguments["output_type"] = "pil"
-    if "clean_caption" in parameters_of(pipe._stock_class) and not _can_clean_captions():
+    if "clean_caption" in parameters_of(interface_of(pipe)) and not _can_clean_captions():
         arguments["clean_caption"] = False  # As the pipeline would do, after a page of warnings.
     # A CPU generator gives a seed the same noise on every device.
     arguments["generator"] = torch.Generator().manual_seed(settings.seed or 0)
@@ -58,15 +79,31 @@ def call_arguments(
     return {argument: value for argument, value in arguments.items() if value is not None}
 
 
-def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> tuple[Any, float]:
-    """The output and its seconds."""
+def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> Result:
     torch.manual_seed(seed)  # Some loops pass their scheduler no generator.
     start = time.perf_counter()
-    return pipe(**arguments), time.perf_counter() - start
+    if is_modular(pipe):
+        first, report, flags = call_modular(pipe, arguments)[0], pipe.last_report, None
+    else:
+        output = pipe(**arguments)
+        first, report = (
+            (output.images if hasattr(output, "images") else output[0])[0],
+            output.report,
+        )
+        flags = getattr(output, "nsfw_content_detected", getattr(output, "nsfw_detected", None))
+    seconds, is_flagged = time.perf_counter() - start, flags is not None and any(flags)
+    return Result(first if isinstance(first, list) else [first], report, seconds, is_flagged)
+
+
+def hide_progress_bars(pipe: Any) -> None:
+    """In a modular pipeline, each loop block has a bar of its own."""
+    for part in (pipe, *blocks_in(pipe)):
+        if hasattr(part, "set_progress_bar_config"):
+            part.set_progress_bar_config(disable=True)
 
 
 def only_inpaints(pipe: Any) -> bool:
-    return needs_mask(pipe._stock_class) or denoiser_of(pipe).config.get("in_channels") == 9
+    return needs_mask(interface_of(pipe)) or denoiser_of(pipe).config.get("in_channels") == 9
 
 
 def _can_clean_captions() -> bool:
@@ -75,11 +112,11 @@ def _can_clean_captions() -> bool:
 
 def _names(pipe: Any) -> dict[str, str]:
     """The pipeline's name for each setting. Of two that share one, the later wins."""
-    parameters, names = parameters_of(pipe._stock_class), dict(_ARGUMENTS)
+    parameters, names = parameters_of(interface_of(pipe)), dict(_ARGUMENTS)
     has_own_scale = getattr(parameters.get("guidance_scale"), "default", None) is not None
     if "true_cfg_scale" in parameters and not has_own_scale:
         names["guidance"] = "true_cfg_scale"  # Qwen-Image ignores its `guidance_scale`.
-    names["frames"] = length_argument(pipe._stock_class) or "num_frames"
+    names["frames"] = length_argument(interface_of(pipe)) or "num_frames"
     if rate := next((name for name in ("frame_rate", "fps") if name in parameters), None):
         names["fps"] = rate
     return names
@@ -88,16 +125,19 @@ def _names(pipe: Any) -> dict[str, str]:
 def _check(
     pipe: Any, settings: Settings, image: Image.Image | None, mask: Image.Image | None
 ) -> None:
-    parameters = parameters_of(pipe._stock_class)
+    parameters = parameters_of(interface_of(pipe))
     if "prompt" in parameters and settings.prompt is None:
         raise ValueError("Give a prompt, or --prompts FILE.")
     if mask is None and only_inpaints(pipe):
         raise ValueError("This is an inpainting model: it needs --image and --mask.")
-    if image is None and needs_image(pipe._stock_class):
+    if image is None and needs_image(interface_of(pipe)):
         raise ValueError("This is an editing model: it needs --image.")
     names = _names(pipe)
     needed = names | {"image": "image", "mask": "mask_image", "fps": names["frames"]}
     needed |= dict.fromkeys(("size", "width", "height"), "image" if image else "width")
+    if image is None and "width" not in parameters:
+        _check_own_size(pipe, settings)
+        needed = {name: argument for name, argument in needed.items() if argument != "width"}
     for name, argument in needed.items():
         if getattr(settings, name) is not None and argument not in parameters:
             raise ValueError(
@@ -111,9 +151,21 @@ def _check(
         check_frames(pipe, settings.frames)
 
 
+def _check_own_size(pipe: Any, settings: Settings) -> None:
+    """A pipeline that takes no size may still be asked for the one that it makes."""
+    if not any(asked := settings.dimensions or (settings.width, settings.height)):
+        return
+    width, height = native_size(pipe)
+    if asked[0] not in (None, width) or asked[1] not in (None, height):
+        raise ValueError(
+            f"{pipe._stock_class.__name__} takes no size but its own, {width}x{height}. "
+            "Leave it out."
+        )
+
+
 def _true_guidance(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     """These pipelines guide only when they have both a scale and a negative prompt."""
-    if (parameter := parameters_of(pipe._stock_class).get("true_cfg_scale")) is None:
+    if (parameter := parameters_of(interface_of(pipe)).get("true_cfg_scale")) is None:
         return {}
     if arguments.get("true_cfg_scale", parameter.default) > 1:
         return {"negative_prompt": arguments.get("negative_prompt", " ")}
@@ -128,7 +180,7 @@ def _true_guidance(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 def _pictures(
     pipe: Any, settings: Settings, image: Image.Image | None, mask: Image.Image | None
 ) -> dict[str, Any]:
-    parameters, arguments = parameters_of(pipe._stock_class), dict[str, Any]()
+    parameters, arguments = parameters_of(interface_of(pipe)), dict[str, Any]()
     if "use_resolution_binning" in parameters:
         least = family_of(pipe._stock_class.__name__).least_binned
         arguments["use_resolution_binning"] = denoiser_of(pipe).config["sample_size"] >= least
@@ -138,7 +190,7 @@ def _pictures(
         arguments["width"], arguments["height"] = size
     if "max_area" in parameters:  # Flux Kontext would scale any size to a megapixel.
         arguments["max_area"] = math.prod(size)
-    is_redrawn = "strength" in parameters or makes_video(pipe._stock_class)
+    is_redrawn = "strength" in parameters or makes_video(interface_of(pipe))
     is_reference = hasattr(pipe, "transformer") and not is_redrawn
     if image is not None:
         arguments["image"] = image if is_reference else image.resize(size, Image.Resampling.LANCZOS)

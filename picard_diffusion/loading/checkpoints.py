@@ -13,7 +13,9 @@ from diffusers.loaders.single_file_utils import (
 )
 from safetensors import safe_open
 
-from .folders import current_id, load_folder, read_index
+from .failures import hub_failure
+from .folders import current_id, load_folder, read_index, unused_by_workers
+from .logs import loading_stage
 
 # By the start of diffusers' name for a kind of checkpoint: its pipeline, and its transformer.
 _KINDS = {
@@ -33,7 +35,11 @@ def refuse_pickle(path: Path, allow_pickle: bool) -> None:
 
 
 def load_single_file(
-    path: Path, base: str | None, allow_pickle: bool, choose: Callable[[str], Any]
+    path: Path,
+    base: str | None,
+    allow_pickle: bool,
+    choose: Callable[[str], Any],
+    denoisers_only: bool,
 ) -> Any:
     """Configs come from `base`, by default the hub repository of the checkpoint's family."""
     refuse_pickle(path, allow_pickle)
@@ -46,19 +52,24 @@ def load_single_file(
     pipeline_class, dtype = choose(names[0])
     base = current_id(base or fetch_diffusers_config(weights)["pretrained_model_name_or_path"])
     try:
-        read_index(base)
-    except OSError:
+        skipped = unused_by_workers(read_index(base))
+    except OSError as error:
+        reason, advice = hub_failure(error) or (str(error).rstrip("."), "")
         raise ValueError(
-            f"its configs are in {base}, which is out of reach. Check the network, or name a "
-            "folder with --base-model"
+            f"its configs are in {base}, but {reason}. {advice} You can also name a "
+            "folder that has them with --base-model"
         ) from None
+    skipped = skipped if denoisers_only else {}
 
     if names[1] and not any(key.startswith("text_encoders.") for key in weights):
         transformer = getattr(diffusers, names[1]).from_single_file(
             str(path), config=base, subfolder="transformer", torch_dtype=dtype
         )
-        return load_folder(pipeline_class, base, False, transformer=transformer, torch_dtype=dtype)
-    pipe = pipeline_class.from_single_file(str(path), config=base, torch_dtype=dtype)
+        return load_folder(
+            pipeline_class, base, False, skipped, transformer=transformer, torch_dtype=dtype
+        )
+    with loading_stage():
+        pipe = pipeline_class.from_single_file(str(path), config=base, torch_dtype=dtype, **skipped)
     if "v_pred" in weights:  # The marker that some trainers leave.
         changes = {"prediction_type": "v_prediction", "rescale_betas_zero_snr": "ztsnr" in weights}
         pipe.scheduler = type(pipe.scheduler).from_config(pipe.scheduler.config, **changes)

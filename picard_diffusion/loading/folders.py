@@ -2,17 +2,27 @@
 
 import functools
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import diffusers
 from huggingface_hub import try_to_load_from_cache
 
-from ..notes import note
+from ..notes import note, stage
+from .failures import hub_failure
+from .logs import download_bars, loading_stage
 
 _LIBRARIES = (None, "diffusers", "transformers", "picard_diffusion")
 _WITHDRAWN = re.compile(r"stabilityai/(stable-diffusion-2(-[\w-]+)?)")
 _WEIGHTS = re.compile(r"\w*model(?:\.(\w+))?(?:-\d+-of-\d+)?\.(safetensors|bin)")
+_BESIDE_THE_DENOISER = re.compile("encoder|vae|movq|vqgan|safety_checker")
+
+
+class _ModularIndex(diffusers.ConfigMixin):
+    """Reads the file without importing diffusers' modular pipelines, which takes long."""
+
+    config_name = "modular_model_index.json"
 
 
 @functools.cache  # One note is enough.
@@ -27,33 +37,84 @@ def current_id(model: str) -> str:
 
 
 def read_index(model: str) -> dict[str, Any]:
-    """The model's `model_index.json`, unless loading it would run code of its own."""
-    index = diffusers.DiffusionPipeline.load_config(model)
+    """The model's list of components, unless loading it would run code of its own."""
+    index = _either_index(model)
     if not isinstance(index.get("_class_name"), str):
         raise ValueError("its pipeline needs custom code, which is never run")
     for name, part in index.items():
-        library = part[0] if isinstance(part, list) and part else None
-        is_foreign = isinstance(library, str) and not _is_installed(library)
-        if is_foreign or Path(model, name, f"{library}.py").exists():
-            raise ValueError(f"its {name} needs custom code ({library}), which is never run")
+        for library in _libraries(part):
+            if not _is_installed(library) or Path(model, name, f"{library}.py").exists():
+                raise ValueError(f"its {name} needs custom code ({library}), which is never run")
     return index
 
 
-def load_folder(pipeline_class: Any, model: str, allow_pickle: bool, **arguments: Any) -> Any:
-    """Plain weight files where there are any, and else a variant such as fp16."""
+def is_beside_the_denoiser(component: str) -> bool:
+    """Whether it is a network that only the main rank runs, before or after the steps."""
+    return bool(_BESIDE_THE_DENOISER.search(component))
+
+
+def unused_by_workers(index: dict[str, Any]) -> dict[str, None]:
+    """The arguments that keep a loader from reading those components."""
+    return {
+        k: None
+        for k, v in index.items()
+        if isinstance(v, list | tuple) and is_beside_the_denoiser(k)
+    }
+
+
+def load_folder(
+    pipeline_class: Any, model: str, allow_pickle: bool, skipped: dict[str, None], **arguments: Any
+) -> Any:
+    """Plain weight files where there are any, and else a variant such as fp16.
+
+    The `skipped` components are downloaded but not loaded. A worker thus sits out a long download
+    with the main rank, where it would otherwise give up waiting for it.
+    """
     arguments["use_safetensors"] = None if allow_pickle else True
-    if Path(model).is_dir():
-        variant = _only_variant(Path(model), allow_pickle)
-        return pipeline_class.from_pretrained(model, variant=variant, **arguments)
+    folder, variant = model, None
+    if not Path(model).is_dir():
+        stage(f"Downloading what the cache lacks of {model}.")
+        with download_bars():
+            folder, variant = _download(pipeline_class, model, arguments)
+    arguments["variant"] = variant or _only_variant(Path(folder), allow_pickle)
+    with loading_stage():
+        pipe = pipeline_class.from_pretrained(folder, **arguments | skipped)
+    pipe.register_to_config(_name_or_path=model)
+    return pipe
+
+
+def _download(pipeline_class: Any, model: str, arguments: dict[str, Any]) -> tuple[str, str | None]:
+    """The folder in the hub's cache, and the variant that was fetched."""
+    errors = []
+    for variant in (None, "fp16", "bf16"):
+        try:
+            return str(pipeline_class.download(model, variant=variant, **arguments)), variant
+        except (OSError, ValueError) as error:
+            errors.append(error)
+    raise next(filter(hub_failure, errors), errors[0])
+
+
+def _either_index(model: str) -> dict[str, Any]:
+    """`model_index.json`, or where there is none, `modular_model_index.json`."""
+    folder, standard = Path(model), diffusers.DiffusionPipeline
+    if folder.is_dir():
+        is_standard = (folder / standard.config_name).exists()
+        is_modular = not is_standard and (folder / _ModularIndex.config_name).exists()
+        return (_ModularIndex if is_modular else standard).load_config(model)
     try:
-        return pipeline_class.from_pretrained(model, **arguments)
-    except OSError as error:
-        for variant in ("fp16", "bf16"):
-            try:
-                return pipeline_class.from_pretrained(model, variant=variant, **arguments)
-            except (OSError, ValueError):
-                continue
-        raise error
+        return standard.load_config(model)
+    except OSError:
+        with suppress(OSError):
+            return _ModularIndex.load_config(model)
+        raise
+
+
+def _libraries(part: Any) -> list[str]:
+    """An entry starts with its library. In a modular index, its `type_hint` names one too."""
+    if not isinstance(part, list) or not part:
+        return []
+    hint = part[-1].get("type_hint") if isinstance(part[-1], dict) else None
+    return [part[0], *_libraries(hint)] if isinstance(part[0], str) else _libraries(hint)
 
 
 def _only_variant(folder: Path, allow_pickle: bool) -> str | None:

@@ -3,14 +3,11 @@
 import copy
 import functools
 import inspect
-import logging
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import diffusers
 import torch
 import transformers
 
@@ -18,12 +15,19 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
+from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
+from ..pipelines.invocation import is_modular  # noqa: E402
 from ..settings.model import Settings  # noqa: E402
+from .calls import hide_progress_bars  # noqa: E402
 from .checkpoints import load_single_file, refuse_pickle  # noqa: E402
-from .devices import claim_device  # noqa: E402
+from .devices import claim_devices  # noqa: E402
+from .failures import load_error  # noqa: E402
 from .families import family_of  # noqa: E402
-from .folders import current_id, load_folder, read_index  # noqa: E402
+from .folders import current_id, load_folder, read_index, unused_by_workers  # noqa: E402
+from .hardware import place  # noqa: E402
+from .logs import quietly, require_weights  # noqa: E402
+from .modular import is_modular_name, load_modular  # noqa: E402
 from .schedulers import scheduler_for  # noqa: E402
 from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
 
@@ -32,12 +36,26 @@ Choose = Callable[[str, dict[str, Any]], Any]  # From a saved class name and ind
 
 def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[Any], None]) -> None:
     """Load the pipeline on every rank, and run `main` with it on the main one."""
-    pipe = parallelize(load_pipeline(settings, allow_pickle))
+    pipe = load_parallel(settings, allow_pickle)
     serve(pipe, lambda: main(pipe))
+
+
+def load_parallel(
+    settings: Settings, allow_pickle: bool, choose: Choose | None = None, **options: Any
+) -> Any:
+    """The parallel pipeline for `serve`. On a worker it has the denoising networks only."""
+    options |= settings.model_dump(include={"context_parallel", "timeout"}, exclude_none=True)
+    if settings.devices is not None:
+        options["devices"] = settings.device_names or "all"
+    stock = load_pipeline(settings, allow_pickle, choose, denoisers_only=not is_main_rank())
+    hide_progress_bars(stock)
+    return parallelize(stock, **options)
 
 
 def for_task(pipe: Any, image: bool, mask: bool) -> Any:
     """The parallel pipeline for this input, on the weights of `pipe` and with its options."""
+    if is_modular(pipe):  # It picks its blocks by its inputs.
+        return pipe
     wanted = class_for_task(pipe._stock_class.__name__, pipe.config, image, mask)
     if wanted is pipe._stock_class:
         return pipe
@@ -63,43 +81,76 @@ def is_video_model(settings: Settings) -> bool:
         return makes_video(_by_task(settings)(index["_class_name"], index))
 
 
-def load_pipeline(settings: Settings, allow_pickle: bool, choose: Choose | None = None) -> Any:
+def load_pipeline(
+    settings: Settings,
+    allow_pickle: bool,
+    choose: Choose | None = None,
+    denoisers_only: bool = False,
+) -> Any:
     """The stock pipeline, by default of the class that takes the settings' image and mask."""
-    device = claim_device(settings.device)
+    device = claim_devices(settings)
     model = current_id(settings.model or DEMO_MODEL)
     with _loading("model", model):
-        load = _load_file if Path(model).is_file() else _load_folder
-        pipe = load(model, settings, device, allow_pickle, choose or _by_task(settings))
+        source = _load_file if Path(model).is_file() else _load_folder
+        load = functools.partial(
+            source, model, settings, device, allow_pickle, choose or _by_task(settings)
+        )
+        pipe = _denoisers_of(load) if denoisers_only else load(False)
+        require_weights(pipe)
     if settings.lora is not None:
         with _loading("LoRA", settings.lora):
-            _load_lora(pipe, settings.lora, settings.lora_scale, allow_pickle)
-    with _quietly():
+            _load_lora(pipe, settings.lora, settings.lora_scale, allow_pickle, denoisers_only)
+    with quietly():
         pipe.scheduler = scheduler_for(pipe, settings)
-        return pipe.to(device)
+        place(pipe, settings, device)
+    return pipe
+
+
+def _denoisers_of(load: Callable[[bool], Any]) -> Any:
+    """A few constructors read the decoder's config. For those all is loaded, and then let go."""
+    with suppress(AttributeError):
+        return load(True)
+    pipe = load(False)
+    for name in unused_by_workers(pipe.config):
+        setattr(pipe, name, None)
+    return pipe
 
 
 def _load_file(
-    model: str, settings: Settings, device: torch.device, allow_pickle: bool, choose: Choose
+    model: str,
+    settings: Settings,
+    device: torch.device,
+    allow_pickle: bool,
+    choose: Choose,
+    denoisers_only: bool,
 ) -> Any:
     def with_dtype(name: str) -> tuple[Any, torch.dtype]:
         has_unet = not name.startswith(("Flux", "StableDiffusion3"))
         return choose(name, {}), _dtype(name, has_unet, settings, device)
 
-    return load_single_file(Path(model), settings.base_model, allow_pickle, with_dtype)
+    base = settings.base_model
+    return load_single_file(Path(model), base, allow_pickle, with_dtype, denoisers_only)
 
 
 def _load_folder(
-    model: str, settings: Settings, device: torch.device, allow_pickle: bool, choose: Choose
+    model: str,
+    settings: Settings,
+    device: torch.device,
+    allow_pickle: bool,
+    choose: Choose,
+    denoisers_only: bool,
 ) -> Any:
     index = read_index(model)
     name = index["_class_name"]
-    dtype: Any = _dtype(name, "unet" in index, settings, device)
-    if parts := family_of(name).float32_parts:
-        dtype = {"default": dtype} | dict.fromkeys(parts, torch.float32)
-    absent = {part: None for part, source in index.items() if source == [None, None]}
     pipeline_class = choose(name, index)
+    dtype = _dtype(name, "unet" in index, settings, device)
+    dtypes = {"default": dtype} | dict.fromkeys(family_of(name).float32_parts, torch.float32)
+    if is_modular_name(name):
+        return load_modular(model, index, dtypes, allow_pickle, denoisers_only)
     require_text_cleaner(pipeline_class)
-    return load_folder(pipeline_class, model, allow_pickle, torch_dtype=dtype, **absent)
+    absent = {part: None for part, source in index.items() if source == [None, None]}
+    skipped = unused_by_workers(index) if denoisers_only else {}
+    return load_folder(pipeline_class, model, allow_pickle, skipped, torch_dtype=dtypes, **absent)
 
 
 def _by_task(settings: Settings) -> Choose:
@@ -112,54 +163,27 @@ def _dtype(name: str, has_unet: bool, settings: Settings, device: torch.device) 
     return getattr(torch, settings.dtype or ("float32" if device.type == "cpu" else half))
 
 
-def _load_lora(pipe: Any, lora: str, scale: float, allow_pickle: bool) -> None:
+def _load_lora(
+    pipe: Any, lora: str, scale: float, allow_pickle: bool, denoisers_only: bool
+) -> None:
+    if denoisers_only:
+        pipe.load_lora_into_text_encoder = lambda *args, **kwargs: None
     source = {"use_safetensors": None if allow_pickle else True}
     if (path := Path(lora)).is_file():
         refuse_pickle(path, allow_pickle)
         pipe.load_lora_weights(path.parent, weight_name=path.name, adapter_name="lora", **source)
     else:
         pipe.load_lora_weights(lora, adapter_name="lora", **source)
-    if not pipe.get_list_adapters():
+    if pipe.get_list_adapters():
+        pipe.set_adapters("lora", scale)
+    elif not denoisers_only:  # Else it may be for the text encoder alone.
         raise ValueError("none of its weights fits this model")
-    pipe.set_adapters("lora", scale)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    for library in (diffusers, transformers):
-        library.utils.logging.disable_progress_bar()
-    # Older releases of diffusers ignore the argument that replaces it.
-    warnings.filterwarnings("ignore", "`torch_dtype` is deprecated")
-    warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")  # diffusers' own call.
-    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
-    transformers.logging.set_verbosity_warning()
-    # A pipeline's module is imported on first use, and warns of torchvision as above.
-    transformers.logging.get_logger("transformers.utils.import_utils").setLevel(logging.ERROR)
-    diffusers.logging.set_verbosity(logging.CRITICAL)  # It logs an error and then raises it.
-    try:
-        yield
-    finally:
-        diffusers.logging.set_verbosity_warning()
 
 
 @contextmanager
 def _loading(what: str, name: str) -> Iterator[None]:
     try:
-        with _quietly():
+        with quietly():
             yield
     except Exception as error:
-        raise _load_error(what, name, error) from error
-
-
-def _load_error(what: str, name: str, error: Exception) -> ValueError:
-    reason = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
-    if isinstance(error, OSError) and "safetensors" in reason and "no file named" in reason:
-        advice = " If it has pickle weights (.bin) that you trust, pass --allow-pickle."
-    elif not Path(name).exists() and isinstance(error, OSError):
-        reason = "it is no file or folder here, and the hub did not deliver it"
-        advice = " Check the name, the network, and `hf auth login` for a gated model."
-    elif Path(name).exists() and not isinstance(error, ValueError | ImportError):
-        advice = " If its files are damaged, fetch them again."
-    else:
-        advice = ""
-    return ValueError(f"Cannot load the {what} {name}: {reason}.{advice}")
+        raise load_error(what, name, error) from error

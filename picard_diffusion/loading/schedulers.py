@@ -24,10 +24,37 @@ _COGVIDEO: dict[str, Recipe] = {
     "ddim": ("CogVideoXDDIMScheduler", {}),
     "dpm++-sde": ("CogVideoXDPMScheduler", {}),
 }
+_OWN_SPACINGS = (
+    "use_dynamic_shifting",
+    "use_karras_sigmas",
+    "use_exponential_sigmas",
+    "use_beta_sigmas",
+)
 _FEW_STEPS = 4  # Some schedulers have a least number of steps, too.
 
 
 def scheduler_for(pipe: Any, settings: Settings) -> Any:
+    scheduler = _chosen(pipe, settings)
+    return scheduler if settings.shift is None else _shifted(scheduler, settings.shift)
+
+
+def _shifted(scheduler: Any, shift: float) -> Any:
+    """A given shift also replaces one that Flux or Qwen-Image would work out from the size."""
+    name, config = type(scheduler).__name__, scheduler.config
+    if _kind(scheduler) != "flow":
+        raise ValueError("--shift is for flow-matching models, and this is none. Leave it out.")
+    if name.startswith("FlowMatch"):
+        fixed = {"use_dynamic_shifting": False} if config.get("use_dynamic_shifting") else {}
+        return type(scheduler).from_config(config, shift=shift, **fixed)
+    if rival := next(filter(config.get, _OWN_SPACINGS), None):
+        raise ValueError(
+            f"{name} ignores --shift while it has {rival} on. Leave it out, or choose another "
+            "--scheduler."
+        )
+    return type(scheduler).from_config(config, flow_shift=shift)
+
+
+def _chosen(pipe: Any, settings: Settings) -> Any:
     current = pipe.scheduler
     kind = _kind(current)
     if kind == "flow" and settings.prediction_type:

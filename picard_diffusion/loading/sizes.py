@@ -8,6 +8,7 @@ from PIL import Image
 from ..settings.model import Settings
 from .families import family_of
 from .images import at_area, working_size
+from .modular import interface_of
 from .tasks import makes_video, parameters_of
 
 _SPATIAL = (
@@ -68,15 +69,17 @@ def _for_image(pipe: Any, image: Image.Image, multiple: int) -> tuple[int, int]:
     native = native_size(pipe)
     if denoiser_of(pipe).config.get("use_learned_positional_embeddings"):  # It has one size.
         return native
-    if makes_video(pipe._stock_class):
+    if makes_video(interface_of(pipe)):
         return at_area(image.size, math.prod(native), multiple)
     return working_size(image.size, math.isqrt(math.prod(native)), multiple)
 
 
 def native_size(pipe: Any) -> tuple[int, int]:
-    parameters, config = parameters_of(pipe._stock_class), denoiser_of(pipe).config
+    parameters, config = parameters_of(interface_of(pipe)), denoiser_of(pipe).config
     if "width" in parameters and isinstance(parameters["width"].default, int):
         return parameters["width"].default, parameters["height"].default
+    if hasattr(pipe, "default_width"):  # A modular pipeline.
+        return pipe.default_width, pipe.default_height
     factor = _first(pipe, _SPATIAL, 1)
     if "sample_width" in config:
         return config["sample_width"] * factor, config["sample_height"] * factor

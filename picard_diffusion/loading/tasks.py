@@ -9,6 +9,8 @@ from typing import Any
 
 import diffusers
 
+from .modular import is_modular_name, saved_interface
+
 _SUFFIX = re.compile(r"(Img2Img|Inpaint|ImageToVideo)?Pipeline$")
 _FROM_AN_IMAGE = re.compile(
     r"Img2Img|Inpaint|Fill|Edit|Pix2Pix|Upscale|Variation|Image(To|2)Video|I2V|StableVideo"
@@ -38,12 +40,14 @@ def needs_image(pipeline_class: Any) -> bool:
 
 
 def needs_mask(pipeline_class: Any) -> bool:
-    return "mask_image" in parameters_of(pipeline_class)
+    """A modular pipeline picks its blocks by its inputs, so it can do without."""
+    takes_one = "mask_image" in parameters_of(pipeline_class)
+    return takes_one and not is_modular_name(pipeline_class.__name__)
 
 
 def class_for_service(name: str, config: Mapping[str, Any]) -> Any:
     """The pipeline that needs the least input. That of an editing model still needs an image."""
-    saved = _runnable(name)
+    saved = saved_interface(config) if is_modular_name(name) else _runnable(name)
     if makes_video(saved):
         raise ValueError("it makes video, and the service makes images. Use `generate`")
     try:
@@ -54,6 +58,8 @@ def class_for_service(name: str, config: Mapping[str, Any]) -> Any:
 
 def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool) -> Any:
     """`name` and `config` are those of the pipeline that the weights were saved with."""
+    if is_modular_name(name):
+        return _modular_for_task(saved_interface(config), image, mask)
     saved = _runnable(name)
     stem = _SUFFIX.sub("", name)
     suffixes = ["Inpaint"] if mask else ["Img2Img", "ImageToVideo", ""] if image else [""]
@@ -78,6 +84,16 @@ def require_text_cleaner(pipeline_class: Any) -> None:
             f"{pipeline_class.__name__} needs {error.name}, which is missing. Run: pip install "
             f"{error.name}"
         ) from None
+
+
+def _modular_for_task(interface: Any, image: bool, mask: bool) -> Any:
+    name, parameters = interface.__name__, parameters_of(interface)
+    if not image and needs_image(interface):
+        raise ValueError(f"{name} needs an image to start from. Give --image")
+    for is_given, argument, word in ((image, "image", "image"), (mask, "mask_image", "mask")):
+        if is_given and argument not in parameters:
+            raise ValueError(f"{name} takes no {word}. Leave it out")
+    return interface
 
 
 def _runnable(name: str) -> Any:

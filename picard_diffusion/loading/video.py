@@ -1,6 +1,6 @@
 """MP4 files that carry text, through the `video` extra."""
 
-import io
+import tempfile
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -21,9 +21,16 @@ def require_av() -> Any:
 
 
 def encode_mp4(frames: list[Image.Image], fps: float, tags: dict[str, str]) -> bytes:
-    """H.264 in 4:2:0, which browsers and phones play."""
-    av, data = require_av(), io.BytesIO()
-    with av.open(data, "w", "mp4", options={"movflags": "use_metadata_tags"}) as container:
+    """H.264 in 4:2:0, which browsers and phones play, with its index first so that they can start
+    before all has arrived. FFmpeg moves the index by opening the file again, so it needs a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        _write_mp4(path := Path(folder, "video.mp4"), frames, fps, tags)
+        return path.read_bytes()
+
+
+def _write_mp4(path: Path, frames: list[Image.Image], fps: float, tags: dict[str, str]) -> None:
+    av, options = require_av(), {"movflags": "use_metadata_tags+faststart"}
+    with av.open(str(path), "w", "mp4", options=options) as container:
         container.metadata.update(tags)
         stream = container.add_stream(
             "libx264", Fraction(fps).limit_denominator(1001), {"crf": "16"}
@@ -34,7 +41,6 @@ def encode_mp4(frames: list[Image.Image], fps: float, tags: dict[str, str]) -> b
         for frame in frames:
             container.mux(stream.encode(av.VideoFrame.from_image(frame)))
         container.mux(stream.encode())
-    return data.getvalue()
 
 
 def read_tags(path: Path) -> dict[str, str]:

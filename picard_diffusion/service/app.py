@@ -11,10 +11,10 @@ from .errors import HANDLERS, Refusal
 from .links import Links
 from .metrics import Metrics
 from .queue import Queue
-from .studio import Studio
+from .served_model import ServedModel
 
 
-def build_app(studio: Studio, queue_size: int, key: str | None = None) -> FastAPI:
+def build_app(served: ServedModel, queue_size: int, key: str | None = None) -> FastAPI:
     """The app, with its queue in `app.state.queue`."""
     app = FastAPI(title="picard-diffusion", exception_handlers=HANDLERS)
     metrics, links = Metrics(), Links()
@@ -22,8 +22,8 @@ def build_app(studio: Studio, queue_size: int, key: str | None = None) -> FastAP
     app.add_middleware(metrics.middleware)
 
     guard = [Depends(key_check(key))]
-    app.include_router(images_api.routes(studio, queue, metrics, links), dependencies=guard)
-    app.include_router(plain_api.routes(studio, queue, metrics), dependencies=guard)
+    app.include_router(images_api.routes(served, queue, metrics, links), dependencies=guard)
+    app.include_router(plain_api.routes(served, queue, metrics), dependencies=guard)
 
     @app.get("/health")
     async def health() -> dict[str, Any]:

@@ -11,7 +11,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException as AnyHTTPException
 from starlette.requests import ClientDisconnect
 
-from ..notes import plain
+from ..notes import MEMORY_FLAGS, is_out_of_memory, plain
 
 logger = logging.getLogger("picard_diffusion")
 
@@ -19,6 +19,8 @@ CLIENT_GONE = 499  # nginx's status for it. Only the metrics see it.
 
 # A name with spaces in it runs on to the next separator, so long as no punctuation comes first.
 _PATH = re.compile(r"""(?<![\w/\\])(?:~?/|[A-Za-z]:\\)(?:[^/\\'",:;\n]+[/\\])*[^\s'",:;]+""")
+# The same request would fail again, and OpenAI's client would otherwise send it twice more.
+_NO_RETRY = {"x-should-retry": "false"}
 _TYPES = {429: "rate_limit_error", 500: "server_error", 503: "server_error"}
 
 
@@ -53,9 +55,12 @@ def as_refusals(bad_request: int) -> Iterator[None]:
         raise
     except ValueError as error:
         raise Refusal(bad_request, public(error)) from None
-    except Exception:
-        logger.exception("A request failed.")
-        raise Refusal(500, "Generation failed; see the service's log.") from None
+    except Exception as error:
+        message, advice = "Generation failed; see the service's log.", ""
+        if is_out_of_memory(error):
+            message, advice = "The service ran out of memory. Ask for a smaller size.", MEMORY_FLAGS
+        logger.exception("A request failed. %s", advice)
+        raise Refusal(500, message, headers=_NO_RETRY) from None
 
 
 async def _refused(request: Request, error: AnyHTTPException) -> Response:

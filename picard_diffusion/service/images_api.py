@@ -15,11 +15,11 @@ from starlette.datastructures import FormData, UploadFile
 
 from .bodies import documented, limited
 from .errors import Refusal, as_refusals
+from .image_fields import Edit, Generation
 from .links import Links
 from .metrics import Metrics
-from .orders import Edit, Generation
 from .queue import Queue
-from .studio import Checkpoint, Drawing, Source, Studio, report_headers
+from .served_model import Checkpoint, GeneratedImage, ServedModel, Source, report_headers
 from .uploads import read_source
 
 MAX_JSON_BYTES = 128 * 2**10
@@ -29,9 +29,9 @@ _SETTINGS = {"prompt", "negative_prompt", "steps", "guidance", "size", "strength
 _FILES = {"image": ("image", "image[]"), "mask": ("mask",)}
 
 
-def routes(studio: Studio, queue: Queue, metrics: Metrics, links: Links) -> APIRouter:
+def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) -> APIRouter:
     router = APIRouter()
-    card = {"id": studio.name, "object": "model", "created": int(time.time()), "owned_by": "local"}
+    card = {"id": served.name, "object": "model", "created": int(time.time()), "owned_by": "local"}
     decoding = asyncio.Lock()  # One upload at a time, which bounds their memory.
 
     @router.get("/v1/models")
@@ -40,59 +40,68 @@ def routes(studio: Studio, queue: Queue, metrics: Metrics, links: Links) -> APIR
 
     @router.get("/v1/models/{name:path}")
     async def model(name: str) -> dict[str, Any]:
-        if name != studio.name:
-            message = f"This service has one model, {studio.name!r}."
+        if name != served.name:
+            message = f"This service has one model, {served.name!r}."
             raise Refusal(404, message, param="model", code="model_not_found")
         return card
 
     @router.post("/v1/images/generations", openapi_extra=documented(Generation))
     async def generations(request: Request) -> Response:
-        order = Generation.parse(await _json_object(request), typed=True)
-        _check_size(order, studio)
-        return await answer(request, order, None)
+        body = Generation.parse(await _json_object(request), typed=True)
+        _check_size(body, served)
+        return await answer(request, body, None)
 
     @router.post("/v1/images/edits")
     async def edits(request: Request) -> Response:
         if not request.headers.get("Content-Type", "").lower().startswith("multipart/form-data"):
             raise Refusal(400, "Send an edit as multipart/form-data, with the file `image`.")
         async with limited(request, MAX_FORM_BYTES).form(max_files=20, max_fields=50) as form:
-            order = Edit.parse(_fields(form), typed=False)
-            _check_size(order, studio)
+            body = Edit.parse(_fields(form), typed=False)
+            _check_size(body, served)
             if (image := _file(form, "image")) is None:
                 message = "Missing required parameter: 'image'."
                 raise Refusal(400, message, param="image", code="missing_required_parameter")
             async with decoding:
                 queue.require_room()
                 source = await asyncio.to_thread(read_source, image, _file(form, "mask"))
-        return await answer(request, order, source)
+        return await answer(request, body, source)
 
-    async def answer(request: Request, order: Generation, source: Source | None) -> Response:
-        changes = order.model_dump(include=_SETTINGS, exclude_none=True)
-        first = secrets.randbelow(2**32) if order.seed < 0 else order.seed
+    async def answer(request: Request, body: Generation, source: Source | None) -> Response:
+        changes = body.model_dump(include=_SETTINGS, exclude_none=True)
+        first = secrets.randbelow(2**32) if body.seed < 0 else body.seed
 
-        def draw(number: int, checkpoint: Checkpoint) -> tuple[Drawing, bytes]:
-            drawing = studio.draw(changes | {"seed": (first + number) % 2**63}, source, checkpoint)
-            metrics.record(drawing)
-            return drawing, _encoded(drawing.image, order)
+        def generate(number: int, checkpoint: Checkpoint) -> tuple[GeneratedImage, bytes]:
+            generated = served.generate(
+                changes | {"seed": (first + number) % 2**63}, source, checkpoint
+            )
+            metrics.record(generated)
+            if generated.is_flagged:
+                message = (
+                    "The model's safety checker blocked the image. Try another prompt or seed."
+                )
+                raise Refusal(400, message, code="moderation_blocked")
+            return generated, _encoded(generated.image, body)
 
-        def entry(drawing: Drawing, data: bytes) -> dict[str, Any]:
-            if order.response_format == "b64_json":
-                return {"b64_json": base64.b64encode(data).decode(), "seed": drawing.seed}
-            url = request.url_for("linked_image", name=links.add(data, order.output_format))
-            return {"url": str(url), "seed": drawing.seed}
+        def entry(generated: GeneratedImage, data: bytes) -> dict[str, Any]:
+            if body.response_format == "b64_json":
+                return {"b64_json": base64.b64encode(data).decode(), "seed": generated.seed}
+            url = request.url_for("linked_image", name=links.add(data, body.output_format))
+            return {"url": str(url), "seed": generated.seed}
 
         with as_refusals(400):
-            made = await queue.run(request, lambda check: [draw(k, check) for k in range(order.n)])
-        drawings = [drawing for drawing, _ in made]
-        body = {
+            made = await queue.run(
+                request, lambda check: [generate(k, check) for k in range(body.n)]
+            )
+        images = [generated for generated, _ in made]
+        reply = {
             "created": int(time.time()),
             "data": [entry(*pair) for pair in made],
-            "model": studio.name,
+            "model": served.name,
             "background": "opaque",
-            "output_format": order.output_format,
-            "size": "{}x{}".format(*drawings[0].image.size),
+            "output_format": body.output_format,
+            "size": "{}x{}".format(*images[0].image.size),
         }
-        return JSONResponse(body, headers=report_headers(drawings))
+        return JSONResponse(reply, headers=report_headers(images))
 
     return router
 
@@ -122,21 +131,21 @@ def _file(form: FormData, name: str) -> BinaryIO | None:
     return parts[0].file
 
 
-def _check_size(order: Generation, studio: Studio) -> None:
-    if order.size is not None:
+def _check_size(body: Generation, served: ServedModel) -> None:
+    if body.size is not None:
         try:
-            studio.check_size(*map(int, order.size.split("x")))
+            served.check_size(*map(int, body.size.split("x")))
         except ValueError as error:
             raise Refusal(400, str(error), param="size", code="invalid_value") from None
 
 
-def _encoded(image: Image.Image, order: Generation) -> bytes:
-    quality = order.output_compression
+def _encoded(image: Image.Image, body: Generation) -> bytes:
+    quality = body.output_compression
     options: dict[str, dict[str, Any]] = {
         "png": {"compress_level": 1},  # Several times faster than the default, and little larger.
         "jpeg": {"quality": quality},
         "webp": {"lossless": True} if quality == 100 else {"quality": quality},
     }
     stream = io.BytesIO()
-    image.save(stream, order.output_format, **options[order.output_format])
+    image.save(stream, body.output_format, **options[body.output_format])
     return stream.getvalue()

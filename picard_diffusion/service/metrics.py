@@ -5,7 +5,7 @@ import time
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .studio import Drawing
+from .served_model import GeneratedImage
 
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250)
 
@@ -26,10 +26,10 @@ class Metrics:
             for name in ("steps", "rounds", "evaluations")
         }
 
-    def record(self, drawing: Drawing) -> None:
-        self._sampling.observe(drawing.seconds)
+    def record(self, generated: GeneratedImage) -> None:
+        self._sampling.observe(generated.seconds)
         for name, counter in self._counts.items():
-            counter.inc(getattr(drawing.report, name))
+            counter.inc(getattr(generated.report, name))
 
     def middleware(self, app: ASGIApp) -> ASGIApp:
         async def measured(scope: Scope, receive: Receive, send: Send) -> None:

@@ -12,7 +12,7 @@ from .bodies import documented, limited
 from .errors import Refusal, as_refusals
 from .metrics import Metrics
 from .queue import Queue
-from .studio import Checkpoint, Drawing, Studio, report_headers
+from .served_model import Checkpoint, GeneratedImage, ServedModel, report_headers
 
 MAX_BODY_BYTES = 32_768
 MAX_PROMPT = 1000
@@ -20,12 +20,12 @@ MAX_STEPS = 250
 MAX_SIDE = 1024
 
 
-class Order(BaseModel):
+class RequestBody(BaseModel):
     """The JSON body of POST /generate. What is left out is the service's default."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
 
-    prompt: str = Field(max_length=MAX_PROMPT)
+    prompt: str | None = Field(None, max_length=MAX_PROMPT)
     negative_prompt: str | None = Field(None, max_length=MAX_PROMPT)
     steps: int | None = Field(None, ge=1, le=MAX_STEPS)
     guidance: float | None = Field(None, ge=0, le=30)
@@ -39,51 +39,53 @@ class Order(BaseModel):
         return changes | ({"size": f"{self.width}x{self.height}"} if self.width else {})
 
 
-def routes(studio: Studio, queue: Queue, metrics: Metrics) -> APIRouter:
+def routes(served: ServedModel, queue: Queue, metrics: Metrics) -> APIRouter:
     router = APIRouter()
 
-    @router.post("/generate", response_class=Response, openapi_extra=documented(Order))
+    @router.post("/generate", response_class=Response, openapi_extra=documented(RequestBody))
     async def generate(request: Request) -> Response:
-        order = await read_order(request)
+        body = await read_body(request, served.takes_prompt)
 
         def work(checkpoint: Checkpoint) -> Response:
-            if hasattr(studio.pipe, "_stock_class"):
-                drawing = studio.draw(order.changes(), None, checkpoint)
+            if hasattr(served.pipe, "_stock_class"):
+                generated = served.generate(body.changes(), None, checkpoint)
             else:  # `scripts/serve.py` also serves a function that wraps a pipeline.
-                drawing = sample(studio.pipe, order)
-            metrics.record(drawing)
-            return as_png(drawing)
+                generated = sample(served.pipe, body)
+            metrics.record(generated)
+            return as_png(generated)
 
         with as_refusals(422):
-            if order.width and order.height:
-                studio.check_size(order.width, order.height)
+            if body.width and body.height:
+                served.check_size(body.width, body.height)
             return await queue.run(request, work)
 
     return router
 
 
-async def read_order(request: Request) -> Order:
+async def read_body(request: Request, needs_prompt: bool = True) -> RequestBody:
     try:
-        order = Order.model_validate_json(await limited(request, MAX_BODY_BYTES).body())
+        body = RequestBody.model_validate_json(await limited(request, MAX_BODY_BYTES).body())
     except ValidationError as errors:
         problems = (
             f"{'.'.join(map(str, e['loc'])) or 'body'}: {e['msg']}" for e in errors.errors()
         )
         raise Refusal(422, "; ".join(problems)) from None
-    if (order.width is None) != (order.height is None):
+    if needs_prompt and body.prompt is None:
+        raise Refusal(422, "prompt: Field required")
+    if (body.width is None) != (body.height is None):
         raise Refusal(422, "Give both width and height, or neither.")
-    return order
+    return body
 
 
-def sample(pipe: Any, order: Order) -> Drawing:
+def sample(pipe: Any, body: RequestBody) -> GeneratedImage:
     names = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
-    given = order.model_dump(exclude={"seed"}, exclude_none=True)
+    given = body.model_dump(exclude={"seed"}, exclude_none=True)
     arguments = {names.get(name, name): value for name, value in given.items()}
-    arguments["generator"] = torch.Generator().manual_seed(order.seed)
-    return Drawing.of(pipe, arguments, order.seed)
+    arguments["generator"] = torch.Generator().manual_seed(body.seed)
+    return GeneratedImage.of(pipe, arguments, body.seed)
 
 
-def as_png(drawing: Drawing) -> Response:
+def as_png(generated: GeneratedImage) -> Response:
     png = io.BytesIO()
-    drawing.image.save(png, "PNG")
-    return Response(png.getvalue(), media_type="image/png", headers=report_headers([drawing]))
+    generated.image.save(png, "PNG")
+    return Response(png.getvalue(), media_type="image/png", headers=report_headers([generated]))

@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect
 
 from .errors import Refusal, public
 from .metrics import Metrics
-from .studio import Checkpoint
+from .served_model import Checkpoint
 
 T = TypeVar("T")
 

@@ -13,19 +13,21 @@ from ..notes import note
 from ..pipelines import serve
 from .app import build_app
 from .queue import Queue
+from .served_model import ServedModel
 from .sockets import url_of
-from .studio import Studio
 
 GRACE_SECONDS = 5.0  # For the last answer to leave, and for a stalled upload.
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def run(studio: Studio, sockets: list[socket.socket], queue_size: int, key: str | None) -> None:
+def run(
+    served: ServedModel, sockets: list[socket.socket], queue_size: int, key: str | None
+) -> None:
     """Every rank calls this. The main one listens, and the others work for it."""
 
     def lead() -> None:
-        server = Server(studio, queue_size, key)
+        server = Server(served, queue_size, key)
         for number in _SIGNALS:
             signal.signal(number, server.handle_exit)
         server.run(sockets)
@@ -34,7 +36,7 @@ def run(studio: Studio, sockets: list[socket.socket], queue_size: int, key: str 
     # main rank has.
     handlers: dict[int, Any] = {n: signal.signal(n, signal.SIG_IGN) for n in _SIGNALS}
     try:
-        serve(studio.pipe, lead)
+        serve(served.pipe, lead)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
@@ -45,10 +47,10 @@ class _Stopped(Exception):
 
 
 class Server(uvicorn.Server):
-    def __init__(self, studio: Studio, queue_size: int, key: str | None = None) -> None:
-        app = build_app(studio, queue_size, key)
+    def __init__(self, served: ServedModel, queue_size: int, key: str | None = None) -> None:
+        app = build_app(served, queue_size, key)
         super().__init__(uvicorn.Config(app, lifespan="off", ws="none"))
-        self._studio = studio
+        self._served = served
         self._queue: Queue = app.state.queue
 
     def run(self, sockets: list[socket.socket] | None = None) -> None:
@@ -58,13 +60,13 @@ class Server(uvicorn.Server):
 
         with self._queue.thread as thread, suppress(_Stopped):
             note("Warming up.")
-            thread.submit(self._studio.warm_up, checkpoint).result()
+            thread.submit(self._served.warm_up, checkpoint).result()
             super().run(sockets)
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         for sock in sockets or []:
-            note(f"Serving {self._studio.name} at {url_of(sock)}/v1")
+            note(f"Serving {self._served.name} at {url_of(sock)}/v1")
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         self._queue.closed = "The service is shutting down. Try again once it is back."

@@ -8,7 +8,7 @@ from typing import BinaryIO
 from PIL import Image, ImageOps
 
 from .errors import Refusal
-from .studio import Source
+from .served_model import Source
 
 MAX_PIXELS = 4096 * 4096
 MAX_SIDE = 8192

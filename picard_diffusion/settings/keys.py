@@ -21,6 +21,7 @@ _ALIASES = {
         "output": "o",
         "raw_output": "raw",
         "scheduler": "sampler sampler_name",
+        "shift": "flow_shift sample_shift",
         "steps": "num_inference_steps num_steps",
         "strength": "denoising_strength denoise",
         "true_cfg_scale": "true_cfg",

@@ -14,7 +14,7 @@ from ..loading.text import read_bytes
 from ..loading.video import read_tags
 from ..notes import note
 from . import places
-from .model import Settings
+from .model import HARDWARE, Settings
 from .versions import VERSION, check_version, migrated
 
 KEY = "picard-diffusion"
@@ -24,7 +24,7 @@ def metadata(settings: Settings, folder: Path) -> str:
     """For a file in `folder`. Of a path far from there, it shows only the last name."""
     if settings.model == str(places.absolute(Path(DEMO_MODEL))):
         settings = settings.changed(model=None)
-    values = settings.model_dump(exclude_none=True, exclude={"device", "count"})
+    values = settings.model_dump(exclude_none=True, exclude=HARDWARE | {"count"})
     paths = places.local_paths(settings)
     values |= {k: places.nearby(path, folder) or f".../{path.name}" for k, path in paths.items()}
     digests = {name: _digest(path) for name, path in paths.items() if name in places.FILES}
@@ -39,7 +39,7 @@ def read_metadata(path: Path) -> Settings:
         version = check_version(stored["version"], path)
         values, digests = dict(stored["settings"]), dict(stored["sha256"])
         tokens = dict(stored.get("places", {}))
-    except (KeyError, TypeError, json.JSONDecodeError):
+    except (KeyError, TypeError, json.JSONDecodeError, RecursionError):
         raise ValueError(
             f"{path} carries no picard-diffusion settings. Editors and upload sites remove them."
         ) from None

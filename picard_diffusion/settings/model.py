@@ -14,6 +14,8 @@ from .samplers import NAMES, scheduler_name
 
 MAX_PIXELS = 4096 * 4096
 MAX_PROMPT = 4000
+#: These say how to use one machine, so an output does not carry them to another.
+HARDWARE = {"device", "devices", "context_parallel", "offload", "compile", "timeout"}
 
 
 def _whole(value: Any) -> Any:
@@ -46,6 +48,16 @@ def _seed(value: Any) -> Any:
 def _dtype(value: Any) -> Any:
     name = str(value).strip().lower().removeprefix("torch.")
     return {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}.get(name, name)
+
+
+def _devices(value: Any) -> Any:
+    """`all`, or names with commas between them. A bare number is that GPU."""
+    if (text := str(value).strip().lower()) == "all":
+        return text
+    names = [f"cuda:{one}" if one.isdecimal() else one for one in re.split(r"\s*,\s*|\s+", text)]
+    if not all(re.fullmatch(r"cpu|mps|cuda:\d+", name) for name in names):
+        raise ValueError("use all, or a list such as cuda:0,cuda:1")
+    return ",".join(names)
 
 
 def _size(value: Any) -> Any:
@@ -126,6 +138,9 @@ class Settings(_Values):
         f"{', '.join(NAMES)}; many also with -karras; or a name such as 'DPM++ 2M Karras'. "
         "[default: the model's]"
     )
+    shift: float | None = _field(
+        "Flow models: larger spends more steps at high noise. [default: the model's]", gt=0, le=100
+    )
     steps: Whole | None = _field("Denoising steps. [default: the pipeline's]", ge=1, le=10_000)
     guidance: float | None = _field("Guidance scale. [default: the pipeline's]", ge=0, le=100)
     true_cfg_scale: float | None = _field(
@@ -151,6 +166,19 @@ class Settings(_Values):
     device: Annotated[str, _Lower] | None = _field(
         "cpu, mps, cuda or cuda:N. [default: the best one found]",
         pattern=r"^(cpu|mps|cuda(:\d+)?)$",
+    )
+    devices: Annotated[str, BeforeValidator(_devices)] | None = _field(
+        "Use several GPUs with no launcher: all, or a list such as cuda:0,cuda:1."
+    )
+    context_parallel: Whole | None = _field(
+        "Under a launcher: how many ranks split each network call between them.", ge=1, le=1024
+    )
+    offload: Annotated[Literal["model", "group", "sequential", "none"], _Lower] | None = _field(
+        "Keep weights off the GPU until they are needed: model, group, sequential or none."
+    )
+    compile: bool | None = _field("Compile the denoising network. The first image is slower.")
+    timeout: float | None = _field(
+        "Seconds to wait for a rank that gives no sign of life. [default: 300]", gt=0, le=10**7
     )
     window: Annotated[Any, BeforeValidator(_window)] = _field(
         "The most steps in one round; 1 is sequential.", "auto"
@@ -194,6 +222,11 @@ class Settings(_Values):
                 f"--depth and --num-slices need --scheduler picard, not {self.scheduler}."
             )
         return self.changed(scheduler=self.scheduler or "picard")
+
+    @property
+    def device_names(self) -> list[str]:
+        """Those that `devices` lists one by one."""
+        return self.devices.split(",") if self.devices and self.devices != "all" else []
 
     @property
     def dimensions(self) -> tuple[int, int] | None:

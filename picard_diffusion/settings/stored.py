@@ -1,5 +1,6 @@
 """Settings files and presets."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import yaml
 
 from ..files import write_atomically
 from ..loading.text import MAX_TEXT_BYTES, decode, read_bytes
+from ..notes import note
 from .keys import canonical
 from .metadata import read_metadata
 from .model import Run, Settings
@@ -14,6 +16,7 @@ from .places import absolute, anchored, local_paths, nearby
 from .versions import VERSION, check_version, migrated
 
 PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.yaml"))}
+MAX_DEPTH = 20
 
 
 def read_config(path: Path) -> tuple[Settings, Run]:
@@ -42,10 +45,11 @@ def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:
 
 def _located(path: Path) -> Path:
     """A file of that name comes before a preset."""
-    is_a_name = str(path.parent) in (".", "configs") and path.suffix in ("", ".yaml", ".yml")
+    name = re.sub(r"\.ya?ml$|\.(?=\d)", "", path.name.lower())  # wan2.2 is wan22.
+    is_a_name = str(path.parent) in (".", "configs") and "." not in name
     if path.is_file() or not is_a_name:
         return path
-    if (preset := PRESETS.get(path.stem.lower())) is None:
+    if (preset := PRESETS.get(name)) is None:
         raise ValueError(
             f"Cannot read {path}: it is no file, and none of the presets {', '.join(PRESETS)}."
         )
@@ -58,6 +62,7 @@ def _from_yaml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_TEXT_BYTES), path)
     text = "\n".join(line.rstrip() for line in text.split("\n")).replace(":\t", ": ")
     try:
+        _check_depth(text, path)
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
@@ -74,6 +79,8 @@ def _from_yaml(path: Path) -> dict[str, Any]:
     for key, value in root.value:
         where = f"{path}, line {key.start_mark.line + 1}"
         name = canonical(str(key.value))
+        if name == "devices" and isinstance(value, yaml.SequenceNode):
+            value = yaml.ScalarNode("str", ",".join(str(item.value) for item in value.value))
         if not isinstance(value, yaml.ScalarNode):
             raise ValueError(
                 f"{where}: {name} takes one value. Quote text that starts with [ or {{."
@@ -81,4 +88,28 @@ def _from_yaml(path: Path) -> dict[str, Any]:
         if name in values:
             raise ValueError(f"{where}: {name} is set twice. Keep one.")
         values[name] = None if value.tag.endswith(":null") else value.value.strip()
+        if name in ("prompt", "negative_prompt") and (comment := _comment_after(value, text)):
+            note(
+                f"Warning: {where}: YAML reads {comment!r:.60} as a comment, so it is no part of "
+                f"the {name.replace('_', ' ')}. Put all of the text in quotes."
+            )
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _comment_after(value: yaml.ScalarNode, text: str) -> str | None:
+    """The comment that cuts an unquoted value short, if there is one."""
+    match = re.compile(r"[ \t]+(#.*)").match(text, value.end_mark.index)
+    return match[1] if match and value.style is None else None
+
+
+def _check_depth(text: str, path: Path) -> None:
+    """YAML builds its tree by recursion, so the depth is counted first."""
+    depth = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise ValueError(
+                f"{path} is nested past the limit of {MAX_DEPTH} levels. Write flat `key: value` "
+                "lines."
+            )

@@ -22,7 +22,7 @@ from picard_diffusion.loading import calls
 def test_a_prompt_in_and_the_stock_image_out(stock):
     result = run(f"'a bag' -o out.png {EXACT} --negative-prompt red --guidance 4 --size 40x32")
     assert result.stdout.startswith("out.png: seed 1, 4 steps, 4 rounds, ")
-    assert "4/4" in result.stderr
+    assert result.stderr == ""  # It is no terminal.
     assert_stock_image(
         "out.png", stock, negative_prompt="red", guidance_scale=4, width=40, height=32
     )
@@ -103,6 +103,12 @@ for line in sys.argv[1:]:
         ("--seed -2", "--seed cannot be"),
         ("--width 100", "multiple of 8"),
         ("--size 32 --width 40", "differ"),
+        ("--shift 3", "flow-matching"),
+        ("--offload disk", "'group'"),
+        ("--timeout 0", "greater than 0"),
+        ("--devices gpu", "cuda:0,cuda:1"),
+        ("--devices cpu,99", "no device cuda:99"),
+        ("--context-parallel 2", "torchrun"),
         ("--frames 5", "takes no frames"),
         ("-o out.mp4", "makes images"),
         ("--config sd-15", "sd15"),

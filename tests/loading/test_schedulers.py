@@ -1,5 +1,7 @@
 """Schedulers by name, on each kind of model."""
 
+from types import SimpleNamespace
+
 import diffusers
 import pytest
 import torch
@@ -129,3 +131,24 @@ def test_past_its_limit_the_stock_pipeline_draws_nothing(stock):
 
     latents = draw(stock, steps=999, callback_on_step_end=stop, output_type="latent").images
     assert not latents.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "scheduler",
+    [
+        diffusers.FlowMatchEulerDiscreteScheduler(use_dynamic_shifting=True),
+        diffusers.UniPCMultistepScheduler(use_flow_sigmas=True, prediction_type="flow_prediction"),
+    ],
+    ids=["flux", "wan"],
+)
+def test_a_shift_moves_the_middle_step(scheduler):
+    """A shift of s takes the noise level 1/2 to s / (1 + s)."""
+    shifted = scheduler_for(SimpleNamespace(scheduler=scheduler), Settings(shift=4))
+    shifted.set_timesteps(100)
+    assert float(shifted.sigmas[50]) == pytest.approx(0.8, abs=0.01)
+
+
+def test_a_shift_that_would_be_ignored_is_refused():
+    scheduler = diffusers.UniPCMultistepScheduler(use_flow_sigmas=True, use_karras_sigmas=True)
+    with pytest.raises(ValueError, match="ignores --shift"):
+        scheduler_for(SimpleNamespace(scheduler=scheduler), Settings(shift=4))

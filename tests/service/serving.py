@@ -18,9 +18,9 @@ from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
 from picard_diffusion import DEMO_MODEL, parallelize
+from picard_diffusion.service.served_model import ServedModel
 from picard_diffusion.service.server import Server
 from picard_diffusion.service.sockets import bind, url_of
-from picard_diffusion.service.studio import Studio
 from picard_diffusion.settings.model import Settings
 
 KEY = "open sesame"
@@ -72,10 +72,10 @@ def clients(url):
 @contextmanager
 def starting(stock, queue=2, window=4, max_pixels=64 * 64, **settings):
     """A server that may still be warming up, its thread and its clients."""
-    studio = Studio(
+    served = ServedModel(
         parallelize(stock, window=window), Settings(steps=STEPS, **settings), max_pixels
     )
-    server, sockets = Server(studio, queue, KEY), bind("127.0.0.1", 0)
+    server, sockets = Server(served, queue, KEY), bind("127.0.0.1", 0)
     thread = threading.Thread(target=server.run, args=[sockets], daemon=True)
     with sockets[0], clients(url_of(sockets[0])) as ours:
         thread.start()

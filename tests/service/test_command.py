@@ -115,3 +115,37 @@ def test_an_inpainting_model_serves_edits_only():
         assert opened(service.api.images.edit(prompt="a", image=hole).data[0]).size == (16, 16)
         with pytest.raises(openai.BadRequestError, match="needs image and mask"):
             service.api.images.generate(prompt="a")
+
+
+def test_a_model_with_no_prompt_or_size_takes_its_own_size_and_no_prompt():
+    stock = tiny.build("DDPM")[0]
+    stock.unet.register_to_config(sample_size=16)
+    with running(stock) as service:
+        assert opened(service.api.images.generate(prompt="a", size="16x16").data[0]).width == 16
+        assert service.http.post("/generate", json={"width": 16, "height": 16}).status_code == 200
+        with pytest.raises(openai.BadRequestError, match="its own, 16x16"):
+            service.api.images.generate(prompt="a", size="32x32")
+
+
+def test_a_flagged_image_and_a_fault_each_cost_one_run(stock):
+    verdicts = [False, True, True, RuntimeError("broken"), False]
+
+    def check(image, *_):
+        if isinstance(verdict := verdicts.pop(0), Exception):
+            raise verdict
+        return image, [verdict]
+
+    stock.run_safety_checker = check
+    with running(stock, window=1) as service:
+        images = service.api.with_options(max_retries=2).images
+        with pytest.raises(openai.BadRequestError, match="safety checker") as refused:
+            images.generate(prompt="a")
+        assert refused.value.code == "moderation_blocked"
+        flagged = service.http.post("/generate", json={"prompt": "a"})
+        assert (flagged.status_code, flagged.headers["X-Picard-Flagged"]) == (200, "true")
+        with pytest.raises(openai.InternalServerError):
+            images.generate(prompt="a")
+        assert (
+            "X-Picard-Flagged" not in service.http.post("/generate", json={"prompt": "a"}).headers
+        )
+        assert service.http.post("/generate", json={}).status_code == 422

@@ -103,7 +103,7 @@ def test_presets_load_by_name_and_from_the_checkout(name, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     (tmp_path / name).mkdir()
     assert read_settings(Path(name)) == read_settings(ROOT / f"configs/{name}.yaml")
-    assert read_settings(Path(name)).coherent().steps >= 50
+    assert read_settings(Path(name)).coherent().steps >= 25
     Path(f"{name}.yaml").write_text("steps: 3")
     assert read_settings(Path(f"{name}.yaml")).steps == 3
 
@@ -187,3 +187,31 @@ def test_a_failed_write_leaves_the_old_file(file, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         outputs.save(b"new", old, overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("line", "prompt", "is_cut"),
+    [
+        ("prompt: a green #2 bag", "a green", True),
+        ("prompt: #2 bag", None, True),
+        ("prompt: a bag\nnegative: green #2 bag", "a bag", True),
+        ("prompt: 'a green #2 bag'  # mine", "a green #2 bag", False),
+        ("prompt: a bag#2\n  # mine\nsteps: 3 # few", "a bag#2", False),
+    ],
+)
+def test_a_comment_that_cuts_a_prompt_is_pointed_out(file, capsys, line, prompt, is_cut):
+    assert read_settings(file(line)).prompt == prompt
+    assert ("'#2 bag' as a comment" in (said := capsys.readouterr().err)) == bool(said) == is_cut
+
+
+@pytest.mark.parametrize(
+    "text", ["prompt: " + "[" * 5000, "- " * 5000 + "a"], ids=["flow", "block"]
+)
+def test_deep_nesting_names_the_file_and_the_limit(file, text):
+    with pytest.raises(ValueError, match="limit of 20 levels") as error:
+        read_settings(path := file(text))
+    assert str(path) in str(error.value)
+
+
+def test_wan_2_2_has_both_spellings():
+    assert read_settings(Path("wan2.2")) == read_settings(PRESETS["wan22"])

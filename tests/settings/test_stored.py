@@ -45,6 +45,18 @@ def test_settings_file_version_1(header, tmp_path):
     assert read_settings(tmp_path / "old.yaml").model_dump(exclude_unset=True) == expected
 
 
+def test_settings_file_version_2_with_a_shift_and_hardware():
+    assert read_settings(SAMPLES / "hardware-2.yaml").model_dump(exclude_unset=True) == {
+        "model": "a/b",
+        "shift": 5,
+        "devices": "cuda:0,cuda:1",
+        "context_parallel": 2,
+        "offload": "group",
+        "compile": True,
+        "timeout": 900,
+    }
+
+
 def test_scheduler_config(tmp_path):
     stored = {"_class_name": "PicardScheduler", "_diffusers_version": "0.43.0", **SCHEDULER}
     (tmp_path / "scheduler_config.json").write_text(json.dumps(stored))

@@ -11,6 +11,7 @@ from PIL import Image
 from ..loading.calls import call_arguments, only_inpaints, timed_call, with_defaults
 from ..loading.images import keep_outside
 from ..loading.models import for_task
+from ..loading.modular import interface_of
 from ..loading.sizes import native_size, size_for
 from ..loading.tasks import needs_image, parameters_of
 from ..settings.model import Settings
@@ -30,31 +31,34 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Drawing:
+class GeneratedImage:
     image: Image.Image
     seed: int
     report: Report
     seconds: float
+    is_flagged: bool = False  # The safety checker has made it black.
 
     @classmethod
     def of(cls, pipe: Any, arguments: dict[str, Any], seed: int) -> Self:
-        output, seconds = timed_call(pipe, arguments, seed)
-        return cls(output.images[0], seed, output.report, seconds)
+        result = timed_call(pipe, arguments, seed)
+        return cls(result.frames[0], seed, result.report, result.seconds, result.is_flagged)
 
 
-def report_headers(drawings: list[Drawing]) -> dict[str, str]:
+def report_headers(images: list[GeneratedImage]) -> dict[str, str]:
     """The costs are sums over the images, and the rest is of the first."""
-    first = drawings[0]
+    first = images[0]
     values: dict[str, Any] = {
-        name: sum(getattr(drawing.report, name) for drawing in drawings)
+        name: sum(getattr(generated.report, name) for generated in images)
         for name in ("steps", "rounds", "evaluations")
     }
     values |= {"window": first.report.window, "ranks": first.report.ranks, "seed": first.seed}
-    values["seconds"] = f"{sum(drawing.seconds for drawing in drawings):.3f}"
+    values["seconds"] = f"{sum(generated.seconds for generated in images):.3f}"
+    if first.is_flagged:
+        values["flagged"] = "true"
     return {f"X-Picard-{name.title()}": str(value) for name, value in values.items()}
 
 
-class Studio:
+class ServedModel:
     """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults."""
 
     def __init__(
@@ -69,6 +73,11 @@ class Studio:
         model = self.settings.model or "bundled"
         return Path(model).name if Path(model).is_absolute() else model
 
+    @property
+    def takes_prompt(self) -> bool:
+        is_pipeline = hasattr(self.pipe, "_stock_class")
+        return not is_pipeline or "prompt" in parameters_of(interface_of(self.pipe))
+
     def check_size(self, width: int, height: int) -> None:
         if width * height > self._max_pixels:
             raise ValueError(
@@ -79,27 +88,29 @@ class Studio:
     def warm_up(self, checkpoint: Checkpoint) -> None:
         """Make one image at the defaults, which also times the window for its shape."""
         source, masked = None, only_inpaints(self.pipe)
-        if masked or needs_image(self.pipe._stock_class):
+        if masked or needs_image(interface_of(self.pipe)):
             size = self.settings.dimensions or native_size(self.pipe)
             source = Source(Image.new("RGB", size), Image.new("L", size, 255) if masked else None)
-        self.draw({"prompt": "a photo", "seed": 0}, source, checkpoint)
+        self.generate({"prompt": "a photo", "seed": 0}, source, checkpoint)
 
-    def draw(
+    def generate(
         self, changes: dict[str, Any], source: Source | None, checkpoint: Checkpoint
-    ) -> Drawing:
+    ) -> GeneratedImage:
         checkpoint()
         settings = self.settings.changed(**changes)
-        if "prompt" not in parameters_of(self.pipe._stock_class):
-            settings = settings.changed(prompt=None)  # The API has no request without one.
+        if not self.takes_prompt:
+            settings = settings.changed(prompt=None)  # OpenAI's API has no request without one.
         if source is None:
             return self._call(self.pipe, settings, None, None, checkpoint)
-        drawing = self._call(self._editor(source), settings, source.image, source.mask, checkpoint)
+        generated = self._call(
+            self._editor(source), settings, source.image, source.mask, checkpoint
+        )
         if source.mask is None:
-            return drawing
-        painted, size = drawing.image, source.image.size
+            return generated
+        painted, size = generated.image, source.image.size
         if "size" not in changes and math.prod(size) <= self._max_pixels:
             painted = painted.resize(size, Image.Resampling.LANCZOS)  # What is kept stays exact.
-        return replace(drawing, image=keep_outside(painted, source.image, source.mask))
+        return replace(generated, image=keep_outside(painted, source.image, source.mask))
 
     def _call(
         self,
@@ -108,12 +119,12 @@ class Studio:
         image: Image.Image | None,
         mask: Image.Image | None,
         checkpoint: Checkpoint,
-    ) -> Drawing:
+    ) -> GeneratedImage:
         arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
         if size := size_for(pipe, settings, image):
             self.check_size(*size)
         arguments |= {name: getattr(self.pipe._options, name) for name in SAMPLER_OPTIONS}
-        return Drawing.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
+        return GeneratedImage.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
 
     def _editor(self, source: Source) -> Any:
         masked = source.mask is not None

@@ -1,0 +1,1 @@
+../picard_diffusion/settings/presets/ddpm-cifar10.yaml

@@ -1,0 +1,1 @@
+../picard_diffusion/settings/presets/flux.yaml

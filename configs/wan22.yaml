@@ -1,0 +1,1 @@
+../picard_diffusion/settings/presets/wan22.yaml

@@ -1,0 +1,65 @@
+"""Putting a loaded pipeline on its device: whole or offloaded, and compiled if that is asked."""
+
+from typing import Any
+
+import accelerate
+import diffusers
+import torch
+from diffusers.hooks import apply_group_offloading
+
+from ..notes import note
+from ..pipelines.invocation import is_modular
+from ..pipelines.networks import networks_in
+from ..settings.model import Settings
+
+
+def place(pipe: Any, settings: Settings, device: torch.device) -> None:
+    kind = settings.offload or "none"
+    if kind != "none" and device.type == "cpu":
+        note("Ignoring --offload: on a CPU the weights have nowhere else to go.")
+    if kind == "none" or device.type == "cpu":
+        pipe.to(device)
+    else:
+        offload(pipe, kind, device)
+    if settings.compile:
+        for network in networks_in(pipe).values():
+            _compile(network)
+
+
+def offload(pipe: Any, kind: str, device: torch.device) -> None:
+    """Weights wait in main memory, and visit the device by the model, the block or the layer."""
+    parts = {k: v for k, v in pipe.components.items() if isinstance(v, torch.nn.Module)}
+    if kind == "group":
+        denoisers = networks_in(pipe)
+        for name, part in parts.items():
+            # An encoder or a decoder may be entered by another method than `forward`.
+            level = "block_level" if name in denoisers else "leaf_level"
+            apply_group_offloading(part, device, offload_type=level, num_blocks_per_group=1)
+    elif is_modular(pipe):
+        _offload_modular(parts, kind, device)
+    elif kind == "sequential":
+        pipe.enable_sequential_cpu_offload(device=device)
+    else:
+        pipe.enable_model_cpu_offload(device=device)
+        # Each model sends the one before it away. A worker runs no decoder after its last one.
+        if len(hooks := pipe._all_hooks) > 1:
+            hooks[0].hook.prev_module_hook = hooks[-1]
+
+
+def _offload_modular(parts: dict[str, Any], kind: str, device: torch.device) -> None:
+    if kind == "sequential":
+        for part in parts.values():
+            accelerate.cpu_offload(part, device, offload_buffers=bool(part._parameters))
+        return
+    manager = diffusers.ComponentsManager()
+    for name, part in parts.items():
+        manager.add(name, part)
+    manager.enable_auto_cpu_offload(device)
+
+
+def _compile(network: Any) -> None:
+    """Compiling one repeated block takes a fraction of the time that the whole network would."""
+    repeated = getattr(network, "_repeated_blocks", None) or ()
+    blocks = [part for part in network.modules() if type(part).__name__ in repeated]
+    for part in blocks or [network]:
+        part.compile()
