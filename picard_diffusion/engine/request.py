@@ -139,7 +139,7 @@ class Request:
     def _go_sequential(self, reason: str = "") -> None:
         if self._history and self._history[-1].start == self.steps:  # Its answers go unused.
             self._history.pop()
-        self._sequential = Sequential(self._runner, self._history, self.steps)
+        self._sequential = Sequential(self._history, self.steps)
         if reason:
             warnings.warn(f"Sampling sequentially: {reason}.", RuntimeWarning, stacklevel=2)
 

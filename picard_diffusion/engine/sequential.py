@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from ..execution.flat import cloned
-from ..execution.runner import Runner
 from ..execution.trees import leaves_of
 from .deferred import Deferred, resolved
 from .latents import marks, same_marks
@@ -20,9 +19,9 @@ class Sequential:
         starts: When each of these steps began.
     """
 
-    def __init__(self, runner: Runner, history: list[range], steps: int = 0) -> None:
+    def __init__(self, history: list[range], steps: int = 0) -> None:
         self.steps, self.starts = steps, list[float]()
-        self._runner, self._history = runner, history
+        self._history = history
         self._marks: list[Any] = []
 
     def call(self, network: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -36,5 +35,4 @@ class Sequential:
             self.steps += 1
             self.starts.append(time.perf_counter())
         self._marks = found
-        self._runner.idle()
         return network(*args, **kwargs)

@@ -134,7 +134,6 @@ class Rounds:
 
     def _test_state(self, call: Flat) -> None:
         def evaluate(factor: float) -> Any:
-            self._runner.idle()
             with traced(Batch.whole(call), call):
                 return [*self._networks.answer(scaled(call, factor)).leaves]
 

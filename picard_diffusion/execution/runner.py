@@ -26,9 +26,6 @@ class Runner(Protocol):
     def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
         """The replies to each worker's share. The first worker is the caller's own thread."""
 
-    def idle(self) -> None:
-        """Tell the workers that the caller is busy without them, so that they keep waiting."""
-
 
 class LocalRunner:
     """One device."""
@@ -41,6 +38,3 @@ class LocalRunner:
 
     def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
         return [self._evaluate(shares[0])]
-
-    def idle(self) -> None:
-        """There is no worker to tell."""

@@ -53,9 +53,6 @@ class ThreadRunner:
         self._common.require_no_new_tensors()
         return outputs
 
-    def idle(self) -> None:
-        """A thread waits for as long as it takes."""
-
     def _start(self, replica: Replica, share: list[Batch]) -> Future[list[Any]]:
         surroundings = Surroundings(self._home, replica.device)
 

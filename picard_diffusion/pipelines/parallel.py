@@ -110,7 +110,7 @@ def parallelize(
             wavefront. It needs `PicardScheduler`, and ignores `window` and `tolerance`.
         max_batch_size: The most rows in one network call on one device.
         distributed: Split each round over the ranks, if the script was launched on several.
-        timeout: Seconds to wait for another rank before raising.
+        timeout: Seconds that another rank may be silent before this raises. A busy rank is not.
         devices: Use several devices from this one process, with no launcher: "all", or a list
             like ["cuda:0", "cuda:1"]. Each gets a thread and a copy of the denoising networks.
         context_parallel: Under a launcher, groups of this many ranks split each network call with

@@ -96,9 +96,6 @@ class SplitRunner:
         self._packers = packers
         return [reply or [] for reply in replies[:: self._size]]
 
-    def idle(self) -> None:
-        """The heartbeat of the request tells them."""
-
     def _collect(self, link: Link, is_busy: bool) -> Any:
         self.messages += 1 + is_busy
         try:
