@@ -2,6 +2,7 @@
 
     python scripts/support_sweep.py                  # all of them
     python scripts/support_sweep.py WanPipeline      # print some verdicts, and write nothing
+    python scripts/support_sweep.py WanBlocks        # a modular pipeline, by its blocks
 
 Exits with 1 if one fails.
 """
@@ -92,17 +93,21 @@ def _named(error: Exception) -> str:
 
 def exported(base: type) -> set[str]:
     """The classes of this kind that diffusers offers with the installed libraries."""
-    names = (name for name in dir(diffusers) if re.search("Pipeline|Scheduler", name))
+    names = (name for name in dir(diffusers) if re.search("Pipeline|Scheduler|Blocks", name))
     kinds: dict[str, Any] = {name: getattr(diffusers, name, None) for name in names}
     subclasses = {
         k for k, kind in kinds.items() if isinstance(kind, type) and issubclass(kind, base)
     }
-    return subclasses - {base.__name__}
+    return {name for name in subclasses - {base.__name__} if not name.endswith("PipelineBlocks")}
 
 
 def page(verdicts: list[Verdict]) -> str:
     kinds = {
         "Pipelines": ([v for v in verdicts if v.name in zoo.RECIPES], diffusers.DiffusionPipeline),
+        "Modular pipelines": (
+            [v for v in verdicts if v.name in zoo.MODULAR],
+            diffusers.ModularPipelineBlocks,
+        ),
         "Schedulers": ([v for v in verdicts if v.name in zoo.HOSTS], diffusers.SchedulerMixin),
     }
     totals, sections = [], []
@@ -117,7 +122,7 @@ def page(verdicts: list[Verdict]) -> str:
             _table(
                 ("name", "outcome", "why"), sorted(others, key=lambda row: row[1], reverse=True)
             ),
-            f"Not tried: {_listed(sorted(exported(base) - set(zoo.NAMES)))}.",
+            f"Not tried: {_listed(sorted(exported(base) - set(zoo.NAMES))) or 'none'}.",
         ]
     parts = ["# The sweep", _METHOD, _table(("", "built", *OUTCOMES), totals), *sections]
     return "\n\n".join(filter(None, parts)) + "\n"
@@ -141,7 +146,11 @@ and the random streams end in the same state. |
 | {FAILS} | Anything else. |
 
 Rounds are for {STEPS} steps. They are given as rounds/steps where a call takes another number, as a
-second-order sampler does. A name with a colon is a variant, which the totals leave out."""
+second-order sampler does. A name with a colon is a variant, which the totals leave out.
+
+A modular pipeline is named by the class of its blocks. Where the small text encoders do not fit, as
+in most families that have no standard pipeline, only its denoising blocks run, on random
+embeddings. Some keep a schedule of their own, whatever the number of steps."""
 
 
 def _passes(verdicts: list[Verdict]) -> list[tuple[str, str]]:
@@ -166,7 +175,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", help="pipeline or scheduler classes")
+    parser.add_argument("names", nargs="*", help="classes of pipelines, blocks or schedulers")
     parser.add_argument("--resume", type=Path, help="a file that keeps verdicts between runs")
     options = parser.parse_args()
     if unknown := set(options.names) - set(zoo.NAMES):

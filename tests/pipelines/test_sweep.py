@@ -6,7 +6,7 @@ import pytest
 import support_sweep
 import zoo
 from helpers import ROOT
-from support_sweep import DRIFTS, FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, judge
+from support_sweep import DRIFTS, FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, Verdict, judge
 
 from picard_diffusion.engine.drafts import Drafts
 from picard_diffusion.solver.acceptance import Acceptance
@@ -32,10 +32,20 @@ def test_a_run_that_saves_nothing_fails(monkeypatch):
     assert judge(QUICK).detail == "saves nothing: 24 rounds for 24 steps"
 
 
-def test_the_page_has_every_recipe_and_nine_in_ten_pass():
-    outcomes = [published(name) for name in zoo.NAMES]
+@pytest.mark.parametrize("kind", ["RECIPES", "MODULAR", "HOSTS"])
+def test_the_page_has_every_recipe_and_nine_in_ten_pass(kind):
+    outcomes = [published(name) for name in getattr(zoo, kind)]
     assert set(outcomes) <= {PASSES, DRIFTS, IN_TURN, REFUSED, UNBUILT}
     assert outcomes.count(PASSES) >= 0.9 * (len(outcomes) - outcomes.count(UNBUILT))
+
+
+@pytest.mark.slow
+def test_modular_pipelines_have_a_section_of_their_own():
+    verdicts = [Verdict("WanBlocks", PASSES, "9"), Verdict("EchoBlocks", IN_TURN, "a cause")]
+    page = support_sweep.page(verdicts)
+    section = page.partition("## Modular pipelines")[2].partition("## Schedulers")[0]
+    assert "| modular pipelines | 2 | 1 | 0 | 1 | 0 | 0 |" in page
+    assert "| 9 | `WanBlocks` |" in section and "| `EchoBlocks` | sequential | a cause |" in section
 
 
 def test_an_unknown_name_is_refused_at_once(monkeypatch, capsys):

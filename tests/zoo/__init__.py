@@ -3,8 +3,8 @@
     pipe, arguments = zoo.build("WanPipeline:two-transformers")
     video = pipe(**arguments, num_inference_steps=24, generator=generator)[0]
 
-A name is a pipeline class, with a suffix for a variant, or a scheduler class. Each family's file is
-a table of recipes.
+A name is a pipeline class or the class of a modular pipeline's blocks, with a suffix for a variant,
+or a scheduler class. Each family's file is a table of recipes.
 """
 
 from . import (
@@ -16,6 +16,8 @@ from . import (
     images,
     kandinsky,
     ltx,
+    modular,
+    modular_only,
     qwen,
     sana,
     sd3,
@@ -44,7 +46,8 @@ FAMILIES = (
     wan,
 )
 RECIPES = {name: recipe for family in FAMILIES for name, recipe in family.RECIPES.items()}
-NAMES = [*sorted(RECIPES), *sorted(HOSTS)]
+MODULAR = modular.RECIPES | modular_only.RECIPES
+NAMES = [*sorted(RECIPES), *sorted(MODULAR), *sorted(HOSTS)]
 REQUIRED = [
     "WanPipeline",
     "WanPipeline:two-transformers",
@@ -83,6 +86,8 @@ REQUIRED = [
 
 def build(name):
     """A new pipeline, and the arguments of a guided call, less the generator and step count."""
+    if name in MODULAR:
+        return MODULAR[name].build(name.partition(":")[0])
     name, scheduler = HOSTS.get(name, (name, None))
     recipe = RECIPES[name].using(scheduler=scheduler) if scheduler else RECIPES[name]
     return recipe.build(name.partition(":")[0])

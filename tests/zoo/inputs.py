@@ -8,6 +8,7 @@ from PIL import Image
 WIDTH = 8  # Of every text and image embedding.
 SIDE = 16
 FRAMES = 5
+SIGMAS = [1 - step / 24 for step in range(25)]  # For pipelines that take no number of steps.
 
 
 def noise(*shape, seed=1):

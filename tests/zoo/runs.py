@@ -14,6 +14,7 @@ from PIL import Image
 
 from picard_diffusion import Report
 from picard_diffusion.execution.trees import copied, leaves_of
+from picard_diffusion.pipelines.invocation import is_modular
 from picard_diffusion.pipelines.networks import networks_in
 
 from .recipe import accepted
@@ -67,14 +68,15 @@ def run(pipe, arguments, steps=STEPS, **settings):
     """`steps` are those that run, whatever the `strength`."""
     generator = seeded()
     count = round(steps / (arguments.get("strength") or 1))
-    given = _steps(pipe, count) | accepted(pipe.__call__, {"generator": generator})
+    given = _steps(pipe, count) | _taken_by(pipe, {"generator": generator})
     for seed in (torch.manual_seed, np.random.seed, random.seed):
         seed(1)
     with _watching(pipe) as (work, decoded), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         output = pipe(**given | copied(arguments) | settings)
+    results = _results(pipe, output)
     return Run(
-        [_as_tensor(x) for x in leaves_of([output, decoded]) if isinstance(x, _VALUES)],
+        [_as_tensor(x) for x in leaves_of([results, decoded]) if isinstance(x, _VALUES)],
         [*map(_as_tensor, decoded)],
         [generator.get_state(), torch.get_rng_state()],
         work,
@@ -99,6 +101,16 @@ def altered(pipe):
         weight.data = original
 
 
+_RESULTS = (
+    "images",
+    "videos",
+    "audio",
+    "audios",
+    "sound",
+    "latents",
+    "audio_latents",
+    "latent_chunks",
+)
 _VALUES = torch.Tensor | np.ndarray | Image.Image
 
 
@@ -119,7 +131,18 @@ def _steps(pipe, count):
         "pyramid_num_inference_steps_list": [count // 2] * 2,
     }
     sigmas = {"sigmas": [1 - step / count for step in range(count)]}
-    return accepted(pipe.__call__, counts) or accepted(pipe.__call__, sigmas)
+    return _taken_by(pipe, counts) or _taken_by(pipe, sigmas)
+
+
+def _taken_by(pipe, arguments):
+    if not is_modular(pipe):
+        return accepted(pipe.__call__, arguments)
+    return {name: value for name, value in arguments.items() if name in pipe._blocks.input_names}
+
+
+def _results(pipe, output):
+    """A modular pipeline's state also holds its inputs, and what the last step left behind."""
+    return [output.get(name) for name in _RESULTS] if is_modular(pipe) else output
 
 
 @contextmanager
