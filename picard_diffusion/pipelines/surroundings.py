@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 
+from ..engine.frames import silent_bar
 from ..engine.isolation import Stop
 from ..engine.standin import StandIn
 from .schedulers import RehearsedStep
@@ -38,7 +39,9 @@ class PipelineSurroundings:
         return _is_off_limits(type(value))
 
     def substitute(self, name: Any, value: Any) -> Any:
-        """Stand-ins know a rehearsal when they see one."""
+        """Stand-ins know a rehearsal when they see one. A progress bar counts real steps only."""
+        if _is_bar(type(value)):
+            return value if value.disable else silent_bar(value.iterable)
         return value if type(value) is StandIn else _barred(str(name), value)
 
     @contextmanager
@@ -50,8 +53,14 @@ class PipelineSurroundings:
 
 @functools.cache
 def _is_off_limits(kind: type) -> bool:
-    is_module = issubclass(kind, nn.Module)
-    return kind is StandIn or is_module or any(word in kind.__name__ for word in _TOOLS)
+    """A block of a modular pipeline is a part of the loop, whatever its name."""
+    is_block = any(base.__module__ == _SEQUENCES for base in kind.__mro__)
+    is_tool = not is_block and any(word in kind.__name__ for word in _TOOLS)
+    return kind is StandIn or issubclass(kind, nn.Module) or is_tool or _is_bar(kind)
+
+
+def _is_bar(kind: type) -> bool:
+    return any(base.__module__ == "tqdm.std" and base.__name__ == "tqdm" for base in kind.__mro__)
 
 
 def _barred(name: str, tool: Any) -> StandIn:
