@@ -7,6 +7,7 @@ for staleness: the copies are good for as long as the networks give an equal one
 
 import enum
 import functools
+import inspect
 import weakref
 from collections import OrderedDict, defaultdict, deque
 from types import CellType, FunctionType, MethodType, SimpleNamespace
@@ -67,7 +68,7 @@ class Blueprint:
         for position, value in enumerate(self._objects):
             form, detail, parts = self._describe(value, position)
             self.nodes.append(Node(form, detail, {k: self._link(v) for k, v in parts.items()}))
-        for position, checksum in _checksums(self.tensors).items():
+        for position, checksum in checksums(self.tensors).items():
             node = self.nodes[position]
             self.nodes[position] = node._replace(detail=(*node.detail, checksum))
 
@@ -83,9 +84,10 @@ class Blueprint:
 
     def _describe(self, value: Any, position: int) -> tuple[str, Any, dict[Any, Any]]:
         kind = type(value)
+        self._named |= _attributes_named_by(kind)
         if isinstance(value, nn.Module):
             return "object", kind, _attributes_of_module(value)
-        if isinstance(value, Tensor):
+        if isinstance(value, Tensor) and not value.is_meta:
             return self._describe_tensor(value, position)
         if kind in (dict, OrderedDict, defaultdict):
             return "dict", (kind, getattr(value, "default_factory", None), [*value]), value
@@ -147,11 +149,22 @@ class Blueprint:
         return "function", (code, Shared(None if is_own else namespace)), parts
 
 
+@functools.lru_cache(maxsize=512)
+def _attributes_named_by(kind: Any) -> frozenset[str]:
+    """By the methods of a class of the user's, which may reach a network through a pipeline."""
+    own = (base for base in kind.__mro__ if not is_library_module(base.__module__))
+    methods = (inspect.unwrap(x) for base in own for x in vars(base).values() if callable(x))
+    codes = (method.__code__ for method in methods if type(method) is FunctionType)
+    return frozenset(name for code in codes for name in _names_in(code)[1])
+
+
 def _attributes_of_module(module: nn.Module) -> dict[str, Any]:
     attributes = dict(vars(module))
     if "_hf_hook" in attributes:
         attributes = {k: v for k, v in attributes.items() if k not in _OFFLOADING}
         attributes["forward"] = module._old_forward
+    if not getattr(attributes.get("_diffusers_hook"), "hooks", True):
+        del attributes["_diffusers_hook"]  # A pipeline's first call adds an empty registry.
     for table in _HOOK_TABLES:
         if hooks := attributes.get(table):
             attributes[table] = OrderedDict({k: _hook(hook) for k, hook in hooks.items()})
@@ -179,7 +192,7 @@ def plain_data(tensor: Tensor) -> Tensor:
         return Tensor.detach(tensor)
 
 
-def _checksums(tensors: dict[int, Tensor]) -> dict[int, Any]:
+def checksums(tensors: dict[int, Tensor]) -> dict[int, Any]:
     """Sums of each tensor's bits, with one wait for each device.
 
     Torch does not count a write through `.data`, which is how LoRAs are merged and weights are
@@ -190,8 +203,8 @@ def _checksums(tensors: dict[int, Tensor]) -> dict[int, Any]:
         data = plain_data(tensor)
         data = data if data.layout == torch.strided else data.to_dense()
         words = data.resolve_conj().contiguous().view(-1).view(torch.uint8)
-        if len(words) and len(words) % 8 == words.storage_offset() % 8 == 0:
-            words = words.view(torch.int64)
+        if len(words) and len(words) % 8 == 0:
+            words = (words.clone() if words.storage_offset() % 8 else words).view(torch.int64)
         sample = words[:: len(words) // 61 | 1] >> 7  # It tells rows that were swapped or negated.
         sums.setdefault(data.device, {})[position] = torch.stack([words.sum(), sample.sum()])
     return {

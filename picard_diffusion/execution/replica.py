@@ -1,5 +1,6 @@
 """Building a copy of some networks on another device, from their blueprint."""
 
+import builtins
 import functools
 from collections import defaultdict, deque
 from types import CellType, FunctionType, MethodType
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .blueprint import Blueprint, Node, plain_data
+from .blueprint import Blueprint, Node, checksums, plain_data
 
 
 class Builder:
@@ -26,6 +27,8 @@ class Builder:
     ) -> None:
         self._plan, self._home, self._device, self._weights = plan, home, device, weights
         self._built: dict[int, Any] = {}
+        self._sent: dict[int, Tensor] = {}
+        self._is_in_weight = False
         self._names = {home: device, str(home): str(device)} if home != device else {}
         # Under offloading these rest on the host, but they are used on the device.
         tables = (
@@ -38,7 +41,16 @@ class Builder:
 
     def build(self) -> Any:
         with torch.inference_mode(False), torch.no_grad():
-            return self._value(("node", 0))
+            built = self._value(("node", 0))
+        # Some drivers offer a direct link between consumer GPUs that garbles what it carries.
+        if any(self._plan.nodes[k].detail[-1] != x for k, x in checksums(self._sent).items()):
+            self._weights.clear()
+            raise RuntimeError(
+                f"The weights that arrived on {self._device} differ from those on {self._home}. "
+                "Update the GPU driver, or leave out devices and start with torchrun, which needs "
+                "no link between GPUs."
+            )
+        return built
 
     def _value(self, link: tuple[str, Any]) -> Any:
         how, what = link
@@ -54,6 +66,14 @@ class Builder:
 
     def _parts(self, node: Node) -> dict[Any, Any]:
         return {key: self._value(link) for key, link in node.parts.items()}
+
+    def _parts_of_tensor(self, node: Node, position: int) -> dict[Any, Any]:
+        """The scales of a quantised weight go where it goes."""
+        before = self._is_in_weight
+        self._is_in_weight = before or ("node", position) in self._registered
+        parts = self._parts(node)
+        self._is_in_weight = before
+        return parts
 
     def _shared(self, node: Node, position: int) -> Any:
         return node.detail.value
@@ -107,6 +127,7 @@ class Builder:
     def _function(self, node: Node, position: int) -> Any:
         (code, library), parts = node.detail, self._parts(node)
         namespace = parts.pop("globals", library.value)
+        namespace.setdefault("__builtins__", builtins)
         made = FunctionType(code, namespace, closure=parts.pop("closure"))
         for name, part in parts.items():
             setattr(made, name, part)
@@ -118,22 +139,26 @@ class Builder:
         return made
 
     def _wrapper(self, node: Node, position: int) -> Any:
-        (kind, shape, stride, is_parameter), parts = node.detail, self._parts(node)
-        inner = {name: tensor.to(self._device) for name, tensor in parts["inner"].items()}
-        made = kind.__tensor_unflatten__(inner, parts["context"], shape, stride)
+        (kind, shape, stride, is_parameter), parts = (
+            node.detail,
+            self._parts_of_tensor(node, position),
+        )
+        made = kind.__tensor_unflatten__(parts["inner"], parts["context"], shape, stride)
         return nn.Parameter(made, requires_grad=False) if is_parameter else made
 
     def _tensor(self, node: Node, position: int) -> Any:
         original, kind = self._plan.tensors[position], node.detail[0]
         made = self._weights.get(node.detail)
         if made is None or made.dtype != original.dtype:
-            moves = original.device == self._home or ("node", position) in self._registered
+            is_weight = self._is_in_weight or ("node", position) in self._registered
+            moves = is_weight or original.device == self._home
             made = plain_data(original).to(self._device if moves else original.device, copy=True)
+            self._sent[position] = made
             made = made if kind is Tensor else Tensor._make_subclass(kind, made, False)
-        if kind is nn.Parameter:
+        if self._is_in_weight or isinstance(original, nn.Parameter):
             self._weights[node.detail] = made
         self._built[position] = made
-        vars(made).update(self._parts(node))
+        vars(made).update(self._parts_of_tensor(node, position))
         return made
 
 

@@ -1,9 +1,13 @@
-"""Speed and fidelity on the ranks of a launcher, for `make gpu-check`."""
+"""Speed and fidelity on several GPUs, for `make gpu-check`.
 
+Under a launcher it uses the ranks, first alone and then in pairs. Without one it uses `devices`.
+"""
+
+import os
 import statistics
+from functools import partial
 
 import torch
-from accelerate import PartialState
 from diffusers import DiffusionPipeline
 
 from picard_diffusion import DEMO_MODEL, parallelize, serve
@@ -14,15 +18,24 @@ from .panel import GARMENTS
 
 
 def main(args) -> None:
-    device = PartialState().device
+    ranks, index = int(os.environ.get("WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
+    device = torch.device("cuda", index) if torch.cuda.is_available() else torch.device("cpu")
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
     dtype = torch.bfloat16 if args.model and device.type == "cuda" else torch.float32
     stock = DiffusionPipeline.from_pretrained(args.model or DEMO_MODEL, dtype=dtype).to(device)
     stock.set_progress_bar_config(disable=True)
-    fast = parallelize(stock, timeout=3600)
-    serve(fast, lambda: compare(stock, fast, range(1 if args.quick else 3)))
+    ways = [{"devices": "all"} if ranks == 1 else {}]
+    if ranks % 2 == 0 and getattr(getattr(stock, "transformer", None), "_cp_plan", None):
+        ways.append({"context_parallel": 2})
+    for way in ways:
+        fast = parallelize(stock, timeout=3600, **way)
+        serve(fast, partial(compare, stock, fast, range(1 if args.quick else 3), way))
 
 
-def compare(stock, fast, seeds: range) -> None:
+def compare(stock, fast, seeds: range, way: dict) -> None:
+    print(", ".join(f"{name}={value!r}" for name, value in way.items()), flush=True)
+
     def run(pipe, seed, **settings):
         generator, start = torch.Generator().manual_seed(seed), now()
         prompt = GARMENTS[seed % len(GARMENTS)]

@@ -34,6 +34,8 @@ def ranks_per_call(models: list[Any], asked: int) -> int:
     It is 1 for a mesh that does not make several groups of neighbouring ranks. Every rank then
     runs the loop itself.
     """
+    if asked == world_size() == 1:
+        return 1
     if (own := _own_group_size(models)) is not None and asked in (1, own):
         return own if own < world_size() else asked
     if asked > 1:
@@ -51,8 +53,10 @@ def splitting(
         return
     with ExitStack() as stack:
         if not (is_theirs := bool(_configs(models))):
+            if device.type == "cuda":  # Else the mesh would choose a GPU from the rank's number.
+                torch.cuda.set_device(device)
             for model in _planned(models):
-                stack.enter_context(_installed(model, _mesh(size, device), device))
+                stack.enter_context(_installed(model, _mesh(size, device.type), device))
             for config in _configs(models):
                 for mesh in (config._ulysses_mesh, config._flattened_mesh):
                     limit = timedelta(seconds=timeout)
@@ -135,15 +139,13 @@ def _own_group_size(models: list[Any]) -> int | None:
 
 
 @functools.cache
-def _mesh(size: int, device: torch.device) -> Any:
+def _mesh(size: int, device_type: str) -> Any:
     """Made once, by all ranks together."""
     from torch.distributed.device_mesh import init_device_mesh
 
-    if device.type == "cuda":  # Else the mesh would choose a GPU from the rank's number.
-        torch.cuda.set_device(device)
     shape, names = (world_size() // size, 1, size), ("steps", "ring", "ulysses")
     with torch.inference_mode(False):
-        return init_device_mesh(device.type, shape, mesh_dim_names=names)
+        return init_device_mesh(device_type, shape, mesh_dim_names=names)
 
 
 @contextmanager
@@ -157,15 +159,17 @@ def _installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
     config.setup(dist.get_rank(), world_size(), device, mesh=mesh)
     parts = [*parts_of([model])]
     holders = [model, *filter(None, map(processor_of, parts))]
-    added = [(p, k) for p in parts for k in ("forward", "_diffusers_hook") if k not in vars(p)]
+    absent = [(p, k) for p in parts for k in ("forward", "_diffusers_hook") if k not in vars(p)]
     with _set([(holder, "_parallel_config", config) for holder in holders]):
+        apply_context_parallel(model, ulysses, model._cp_plan)
+        added = [(part, name) for part, name in absent if name in vars(part)]
         try:
-            apply_context_parallel(model, ulysses, model._cp_plan)
             yield
         finally:
             remove_context_parallel(model, model._cp_plan)
             for part, name in added:
-                vars(part).pop(name, None)
+                if not getattr(vars(part).get("_diffusers_hook"), "hooks", None):
+                    vars(part).pop(name, None)
             for registry in filter(None, (vars(part).get("_diffusers_hook") for part in parts)):
                 registry._child_registries_cache = None
 

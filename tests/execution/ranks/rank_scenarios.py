@@ -127,6 +127,15 @@ def faults():
     return errors, draw(pipe).images
 
 
+def busy():
+    """Workers wait twice as long as the main rank."""
+    pipe = bundled()
+    on_call(pipe, 1, 1, lambda: time.sleep(1.5))
+    on_call(pipe, 2, 0, lambda: time.sleep(2.5))
+    dist.barrier()
+    return draw(pipe, steps=6, timeout=1).images
+
+
 def service():
     pipe, results = bundled(timeout=1), []
 
@@ -171,11 +180,11 @@ def main_rank_dies():
     return lose(0, signal.SIGKILL)
 
 
-def play(environment, scenarios, folder, device):
+def play(environment, scenarios, folder, device, book=None):
     global RANK, DEVICE
     os.environ.update(environment, PICARD_DIFFUSION_CACHE=str(folder))
     RANK, DEVICE, results = int(environment["RANK"]), device, {}
     torch.set_num_threads(1)
     for name in scenarios:
-        results[name] = globals()[name]()
+        results[name] = (book or globals())[name]()
         torch.save(results, folder / f"{RANK}.pt")

@@ -15,17 +15,17 @@ LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
 EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "replayed", "speculated"]
 SCENARIOS = {
     2: [*EVERYWHERE, "automatic", "mismatches", "one_prompt_each", "service"],
-    3: [*EVERYWHERE, "faults"],
+    3: [*EVERYWHERE, "faults", "busy"],
     4: EVERYWHERE,
 }
 
 
-def launch(size, scenarios, folder, device="cpu"):
+def launch(size, scenarios, folder, device="cpu", play=rank_scenarios.play):
     """Each rank's results. The rank that the world's last scenario loses saves those before it."""
     context = multiprocessing.get_context("forkserver")  # It imports diffusers once for all.
     context.set_forkserver_preload(["picard_diffusion.pipelines.parallel", "peft"])
     ranks = [
-        context.Process(target=rank_scenarios.play, args=(environment, scenarios, folder, device))
+        context.Process(target=play, args=(environment, scenarios, folder, device))
         for environment in rank_environments(size)
     ]
     try:
@@ -72,7 +72,8 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    # The layout of a call for each, the output and the report; from a worker, its greeting. Nothing for a round.
+    # The layout of a call for each, the output and the report; from a worker, its greeting.
+    # Nothing for a round.
     assert pickles == (size - 1 + 2, *[1] * (size - 1))
     assert reports[0].messages == sum(sent) - 2 * (size - 1)  # All but a greeting and the result.
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds
@@ -110,6 +111,13 @@ def test_a_hand_written_loop(world, size):
     assert min(calls) >= 5
 
 
+def test_threads_give_the_image_of_as_many_ranks(world):
+    image, report, *_ = world(4, "shares")[0]
+    output = draw(rank_scenarios.bundled(devices=["cpu"] * 4))
+    assert_same(output.images, image, 1e-5)
+    assert output.report.wavefront == report.wavefront
+
+
 def test_ranks_agree_on_the_automatic_window(world):
     (image, report), (other_image, other_report) = world(2, "automatic")
     assert report == other_report
@@ -144,6 +152,10 @@ def test_an_error_on_one_rank_reaches_all_and_they_carry_on(world):
         )
         assert "Rank 1 raised ZeroDivision" in str(on_worker)
     assert_all_equal(images, draw(rank_scenarios.bundled()).images)
+
+
+def test_a_rank_that_is_busy_for_longer_than_the_timeout_is_not_lost(world):
+    assert_all_equal(world(3, "busy"), draw(rank_scenarios.bundled(), steps=6).images)
 
 
 def test_workers_outlast_idling_and_a_bad_request(world):
