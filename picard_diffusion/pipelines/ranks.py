@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -54,8 +55,10 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     """Randomness is left out: the main rank's generator and starting latents count for all."""
     scheduler, latents = getattr(pipe, "scheduler", None), arguments.get("latents")
     config = {k: v for k, v in getattr(scheduler, "config", {}).items() if not k.startswith("_")}
+    state = vars(given).get("values", {}) if is_dataclass(given := arguments.get("state")) else {}
     return arguments | {
         "generator": None,
+        "state": {k: v for k, v in state.items() if k != "latents"},
         "latents": getattr(latents, "shape", None),
         "the scheduler": (type(scheduler).__name__, config),
     }
