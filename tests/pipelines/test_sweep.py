@@ -45,7 +45,8 @@ def test_modular_pipelines_have_a_section_of_their_own():
     page = support_sweep.page(verdicts)
     section = page.partition("## Modular pipelines")[2].partition("## Schedulers")[0]
     assert "| modular pipelines | 2 | 1 | 0 | 1 | 0 | 0 |" in page
-    assert "| 9 | `WanBlocks` |" in section and "| `EchoBlocks` | sequential | a cause |" in section
+    assert "| 9 | `WanBlocks` |" in section
+    assert "| `EchoBlocks` | sequential | a cause |" in section
 
 
 def test_an_unknown_name_is_refused_at_once(monkeypatch, capsys):
