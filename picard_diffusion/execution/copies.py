@@ -72,6 +72,11 @@ class Copies:
 _copies: weakref.WeakKeyDictionary[Any, Copies] = weakref.WeakKeyDictionary()
 
 
+def share_copies(owner: Any, other: Any) -> None:
+    """For two pipelines on the same networks, so that no device holds those twice."""
+    _copies[other] = copies_of(owner)
+
+
 def copies_of(owner: Any) -> Copies:
     """They are freed with `owner`."""
     with suppress(TypeError):  # It has no hash, or takes no weak reference.

@@ -18,6 +18,13 @@ def claim_devices(settings: Settings) -> torch.device:
             f"{ranks}. Start it with `torchrun --nproc-per-node {degree} -m picard_diffusion`."
         )
     names = settings.device_names
+    is_several = len(names) > 1 or (settings.devices == "all" and torch.cuda.device_count() > 1)
+    if is_several and (settings.compile or settings.offload in ("group", "sequential")):
+        flag = "--compile" if settings.compile else f"--offload {settings.offload}"
+        raise ValueError(
+            f"--devices does not work with {flag}. Leave one out, or in place of --devices start "
+            "a process for each GPU with `torchrun --nproc-per-node N -m picard_diffusion`."
+        )
     if absent := [name for name in names if not _is_present(torch.device(name))]:
         raise ValueError(f"This machine has no device {absent[0]}. Leave it out of --devices.")
     return claim_device(settings.device or next(iter(names), None))

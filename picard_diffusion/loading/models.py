@@ -15,6 +15,7 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
+from ..execution.copies import share_copies  # noqa: E402
 from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402
@@ -67,6 +68,7 @@ def for_task(pipe: Any, image: bool, mask: bool) -> Any:
     stock.set_progress_bar_config(**getattr(pipe, "_progress_bar_config", {}))
     sibling = parallelize(stock)
     sibling._options = pipe._options
+    share_copies(pipe, sibling)
     return sibling
 
 

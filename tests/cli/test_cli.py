@@ -108,6 +108,7 @@ for line in sys.argv[1:]:
         ("--timeout 0", "greater than 0"),
         ("--devices gpu", "cuda:0,cuda:1"),
         ("--devices cpu,99", "no device cuda:99"),
+        ("--devices cpu,cpu --compile", "not work with --compile"),
         ("--context-parallel 2", "torchrun"),
         ("--frames 5", "takes no frames"),
         ("-o out.mp4", "makes images"),

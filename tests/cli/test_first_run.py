@@ -50,6 +50,7 @@ def test_a_terminal_sees_each_stage_once(monkeypatch, capsys):
     assert shown("--json") == ""
 
 
+@pytest.mark.slow
 def test_compare_writes_one_picture_of_both():
     Path("out-comparison.png").write_text("mine")
     assert "out-comparison.png exists" in refusal("'a bag' -o out.png --compare")
@@ -119,6 +120,7 @@ def test_a_missing_weight_of_a_diffusers_component_is_reported():
     assert re.search(rf"Error: .* its unet lacks \S*{name}", result.stderr)
 
 
+@pytest.mark.slow
 def test_the_safety_checker_is_named(monkeypatch):
     def flag(self, image, *_):
         return image * 0 - 1, [True]

@@ -19,6 +19,7 @@ from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run, slo
 from zoo.inputs import photo
 
 from picard_diffusion import DEMO_MODEL, parallelize
+from picard_diffusion.execution.copies import copies_of
 from picard_diffusion.execution.ranks.fingerprint import differences, network_fingerprint
 from picard_diffusion.loading import models
 from picard_diffusion.loading.hardware import offload
@@ -58,6 +59,7 @@ def test_a_decoder_that_never_fits_names_what_helps(stock):
     assert not stock.vae.use_tiling
 
 
+@pytest.mark.slow
 def test_another_error_of_the_decoder_is_not_retried(stock):
     calls = []
 
@@ -72,6 +74,7 @@ def test_another_error_of_the_decoder_is_not_retried(stock):
     assert stock.vae.decode is broken
 
 
+@pytest.mark.slow
 def test_the_command_names_the_flags_that_save_memory(monkeypatch):
     def full(*args, **kwargs):
         raise torch.OutOfMemoryError("CUDA out of memory. See the documentation.")
@@ -84,8 +87,9 @@ def test_the_command_names_the_flags_that_save_memory(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("kind", ["model", "group", "sequential"])
+@pytest.mark.parametrize("kind", ["model", "group"])
 def test_an_offloaded_model_gives_the_same_image(stock, kind):
+    """diffusers' own sequential offloading does not run with a CPU as its device."""
     expected = draw(stock, steps=8, output_type="np").images
     offload(stock, kind, torch.device("cpu"))
     assert any({"_hf_hook", "_diffusers_hook"} & vars(part).keys() for part in stock.unet.modules())
@@ -96,6 +100,7 @@ def test_an_offloaded_model_gives_the_same_image(stock, kind):
         assert output.report.window == 4
 
 
+@pytest.mark.slow
 def test_the_hardware_settings_arrive_and_stay_out_of_the_picture(monkeypatch, stock):
     given, compiled = {}, []
 
@@ -105,10 +110,10 @@ def test_the_hardware_settings_arrive_and_stay_out_of_the_picture(monkeypatch, s
 
     monkeypatch.setattr(models, "parallelize", spy)
     monkeypatch.setattr(torch.nn.Module, "compile", lambda part: compiled.append(type(part)))
-    keys = "devices: [cpu, CPU]\ncontext-parallel: 1\noffload: Group\ncompile: yes\ntimeout: 900"
+    keys = "devices: [CPU]\ncontext-parallel: 1\noffload: Group\ncompile: yes\ntimeout: 900"
     Path("mine.yaml").write_text(keys)
     assert "Ignoring --offload" in run(f"'a bag' --config mine.yaml -o out.png {EXACT}").stderr
-    assert given == {"devices": ["cpu", "cpu"], "context_parallel": 1, "timeout": 900}
+    assert given == {"devices": ["cpu"], "context_parallel": 1, "timeout": 900}
     assert {kind.__name__ for kind in compiled} == {"BasicTransformerBlock"}
     assert not read_settings(Path("out.png")).model_fields_set & {*given, "offload", "compile"}
     assert_stock_image("out.png", stock)
@@ -119,6 +124,12 @@ def test_several_devices_from_the_command_line():
     run(f"'a bag' {QUICK} -o one.png")
     run(f"'a bag' {QUICK} -o two.png --devices cpu,cpu")
     assert np.abs(pixels("one.png") - pixels("two.png")).max() <= 1
+
+
+@pytest.mark.slow
+def test_edits_use_the_same_copies_as_the_served_pipeline(stock):
+    fast = parallelize(stock, devices=["cpu"] * 2)
+    assert copies_of(models.for_task(fast, image=True, mask=False)) is copies_of(fast)
 
 
 def assert_worker_has_the_denoisers_only(**settings):
