@@ -83,7 +83,7 @@ class Blueprint:
         return "node", self._positions[id(value)]
 
     def _describe(self, value: Any, position: int) -> tuple[str, Any, dict[Any, Any]]:
-        kind = type(value)
+        kind: Any = type(value)
         self._named |= _attributes_named_by(kind)
         if isinstance(value, nn.Module):
             return "object", kind, _attributes_of_module(value)

@@ -58,7 +58,7 @@ class Surroundings:
     def __init__(self, home: torch.device, device: torch.device) -> None:
         self._modes, self._home, self._device = Modes(), home, device
         self._function_modes = torch.overrides._get_current_function_mode_stack()
-        self._backend: Any = getattr(torch, device.type, None)
+        self._backend = torch.get_device_module(device)
         has_streams = device.type != "cpu" and hasattr(self._backend, "current_stream")
         # The stream on which this thread's transfers to and from that device are ordered.
         self._stream = self._backend.current_stream(device) if has_streams else None

@@ -98,7 +98,8 @@ class Builder:
 
     def _collection(self, node: Node, position: int) -> Any:
         kind, longest = node.detail
-        made = self._built[position] = deque(maxlen=longest) if kind is deque else kind()
+        made: Any = deque(maxlen=longest) if kind is deque else kind()
+        self._built[position] = made
         (made.update if kind is set else made.extend)(self._parts(node).values())
         return made
 

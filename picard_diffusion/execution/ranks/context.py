@@ -6,6 +6,7 @@ it alone, as a sequential fall-back must after the loop has changed it, and wait
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -23,6 +24,7 @@ from ..watch import parts_of, processor_of
 from .group import world_size
 
 _HOOKS = ("cp_input---", "cp_output---")
+_forwards: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 #: Some attributes, with the values that they are to have.
 Settings = list[tuple[Any, str, Any]]
@@ -164,7 +166,8 @@ def _installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
         apply_context_parallel(model, ulysses, model._cp_plan)
         added = [(part, name) for part, name in absent if name in vars(part)]
         try:
-            yield
+            with _same_forwards(parts):
+                yield
         finally:
             remove_context_parallel(model, model._cp_plan)
             for part, name in added:
@@ -172,6 +175,28 @@ def _installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
                     vars(part).pop(name, None)
             for registry in filter(None, (vars(part).get("_diffusers_hook") for part in parts)):
                 registry._child_registries_cache = None
+
+
+@contextmanager
+def _same_forwards(parts: list[Any]) -> Iterator[None]:
+    """Put each split module's new `forward` into the object that held it in the last request.
+
+    torch.compile goes by the identity of that object, and would compile again for each request.
+    """
+    hooks = ((p, getattr(vars(p).get("_diffusers_hook"), "hooks", ())) for p in parts)
+    split = [part for part, names in hooks if any(name.startswith(_HOOKS) for name in names)]
+    held: list[Any] = []
+    for part in split:
+        if type(new := part.forward) is functools.partial:
+            kept: Any = _forwards.setdefault(part, functools.partial(_same_inputs))
+            held.append(kept)
+            kept.__setstate__((new.func, new.args, new.keywords, vars(new)))
+            part.forward = kept
+    try:
+        yield
+    finally:
+        for kept in held:  # It must not keep the module alive.
+            kept.__setstate__((_same_inputs, (), {}, {}))
 
 
 def _switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
@@ -234,13 +259,13 @@ def _or_unevenly(hook: Any, step: Callable[..., Any], has_mask: bool) -> Callabl
 
 @contextmanager
 def _set(settings: Settings) -> Iterator[None]:
-    before = [
+    before: list[tuple[Any, str, bool, Any]] = [
         (vars(owner), name, name in vars(owner), vars(owner).get(name))
         for owner, name, _ in settings
     ]
     try:
         for owner, name, value in settings:
-            vars(owner)[name] = value
+            owner.__dict__[name] = value
         yield
     finally:
         for attributes, name, was_there, value in before:

@@ -76,6 +76,7 @@ class SplitRunner:
         packers = packers or {link: Packer(_ROUNDS_REMEMBERED) for link in self._links}
         messages = to_bytes([*map(_parcel, packers.values(), others)])
         posted: dict[Link, bool] = {}
+        replies: list[Any]
         try:
             for link, share, data in zip(self._links, others, messages, strict=True):
                 link.post(data)

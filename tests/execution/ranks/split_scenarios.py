@@ -70,14 +70,22 @@ def one_group():
     return against_stock("WanPipeline", dist.get_world_size())
 
 
-def adapted_and_compiled():
+def offloaded_lora():
+    """The pipeline sets its offload hooks up again at the end of each call."""
     pipe, arguments = build("FluxPipeline")
     torch.manual_seed(0)
     tiny.add_lora(pipe.transformer)
+    pipe.enable_model_cpu_offload(device="cpu")
+    fast, expected = parallelize(pipe, context_parallel=2, **EXACT), sample(pipe, arguments)
+    return [sample(one, arguments) for one in (fast, fast, pipe)], expected
+
+
+def compiled():
+    pipe, arguments = build("FluxPipeline")
     expected, graphs = sample(pipe, arguments), []
     pipe.transformer.compile(backend=lambda graph, _: graphs.append(graph) or graph)
-    fast = parallelize(pipe, context_parallel=2, **EXACT)
-    results = [(sample(fast, arguments), len(graphs)) for _ in range(3)]
+    fast = parallelize(pipe, context_parallel=2, window=1)
+    results = [(sample(fast, arguments), len(graphs)) for _ in range(2)]
     return results, expected
 
 

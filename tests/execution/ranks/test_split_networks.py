@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 FAMILIES = ["wan", "flux", "qwen", "odd_prompt"]
 SCENARIOS = {
-    2: ["own_mesh", "all_reduce", "one_group", "adapted_and_compiled"],
+    2: ["own_mesh", "all_reduce", "one_group", "offloaded_lora", "compiled"],
     4: [*FAMILIES, "own_mesh", "edited", "served", "refusals", "group_fails", "one_rank_fails"],
 }
 
@@ -39,8 +39,14 @@ def test_pairs_of_ranks_give_the_stock_result(world, size, scenario):
         assert shares == {0.5}
 
 
-def test_a_lora_is_split_too_and_later_requests_compile_nothing(world):
-    for (_, (_, graphs), (actual, later_graphs)), expected in world(2, "adapted_and_compiled"):
+def test_a_lora_and_offloading_go_with_the_split(world):
+    for results, expected in world(2, "offloaded_lora"):
+        for actual in results:
+            assert_same(actual, expected, 2e-5)
+
+
+def test_a_second_request_compiles_nothing(world):
+    for ((_, graphs), (actual, later_graphs)), expected in world(2, "compiled"):
         assert_same(actual, expected, 2e-5)
         assert later_graphs == graphs > 0
 
