@@ -36,7 +36,8 @@ class PipelineSurroundings:
         return frame.f_code.co_name == "__call__" and frame.f_globals["__name__"] == _SEQUENCES
 
     def is_off_limits(self, value: Any) -> bool:
-        return _is_off_limits(type(value))
+        kind: type = type(value)
+        return _is_off_limits(kind)
 
     def substitute(self, name: Any, value: Any) -> Any:
         """Stand-ins know a rehearsal when they see one. A progress bar counts real steps only."""

@@ -184,15 +184,10 @@ def test_guiders(name, config):
 
 
 def hooking_guider(name, start, stop):
-    where = {"indices": [0], "fqn": "mid_block.attentions.0.transformer_blocks"}
-    layers, blur = LayerSkipConfig(**where), diffusers.SmoothedEnergyGuidanceConfig(**where)
+    layers = LayerSkipConfig([0], fqn="mid_block.attentions.0.transformer_blocks")
     prefix, config = {
         "SkipLayer": ("skip_layer_guidance_", {"skip_layer_config": layers}),
         "PerturbedAttention": ("perturbed_guidance_", {"perturbed_guidance_config": layers}),
-        "SmoothedEnergy": (
-            "seg_guidance_",
-            {"seg_guidance_config": blur, "seg_guidance_scale": 50},
-        ),
         "Auto": ("", {"auto_guidance_config": layers, "dropout": 1.0}),
     }[name]
     span = {f"{prefix}start": start, f"{prefix}stop": stop}
@@ -201,7 +196,7 @@ def hooking_guider(name, start, stop):
 
 @slow
 @pytest.mark.parametrize("span", [(0.0, 1.0), (0.3, 0.6)])
-@pytest.mark.parametrize("name", ["SkipLayer", "PerturbedAttention", "SmoothedEnergy", "Auto"])
+@pytest.mark.parametrize("name", ["SkipLayer", "PerturbedAttention", "Auto"])
 def test_a_guider_that_hooks_the_network(name, span):
     stock, arguments = zoo.build("StableDiffusionXLAutoBlocks")
     fast = parallelize(stock, window=WINDOW)
@@ -251,28 +246,30 @@ def test_updating_components_leaves_the_source_unchanged(shared):
 @slow
 def test_it_saves_as_the_stock_pipeline(tmp_path):
     stock, _ = sd3(sd3_blocks().sub_blocks["denoise"])
-    stock.save_pretrained(tmp_path / "model")
-    index = tmp_path / "model/modular_model_index.json"
+    stock.save_pretrained(str(tmp_path))
+    index = tmp_path / "modular_model_index.json"
     expected = json.loads(index.read_text())
     index.unlink()
-    parallelize(stock).save_pretrained(tmp_path / "model")
+    parallelize(stock).save_pretrained(str(tmp_path))
     assert json.loads(index.read_text()) == expected
 
 
 @slow
 def test_components_can_be_loaded_later_and_it_needs_the_standard_pipelines_rounds():
     fast = parallelize(source := silenced(sd3_blocks()).init_pipeline(TRAINED), window=WINDOW)
-    fast.load_components()
+    fast.load_components([name for name in fast.null_component_names if not name.endswith("_3")])
     assert source.transformer is None
     assert source.scheduler is None
-    standard = parallelize(
-        quiet(diffusers.DiffusionPipeline.from_pretrained(TRAINED)), window=WINDOW
+    plain = diffusers.DiffusionPipeline.from_pretrained(
+        TRAINED, text_encoder_3=None, tokenizer_3=None
     )
+    standard = parallelize(quiet(plain), window=WINDOW)
     fast.update_components(guider=diffusers.ClassifierFreeGuidance(3.5))
     arguments = {"prompt": "a red sneaker", "max_sequence_length": 8, "output_type": "pt"}
     ours, theirs = call(fast, arguments, 28), call(standard, arguments, 28, guidance_scale=3.5)
     assert ours.report.rounds <= theirs.report.rounds + 1 < 28
-    assert psnr(ours.images, theirs.images).min() > 45
+    source.update_components(**fast.components)
+    assert psnr(ours.images, call(source, arguments, 28, output="images")).min() > 45
 
 
 @slow

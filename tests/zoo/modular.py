@@ -6,6 +6,7 @@ from . import flux, hunyuan, images, ltx, qwen, sd3, stable_diffusion, video, wa
 from .blocks import denoising, whole
 from .common import FLOW, GUIDER
 from .inputs import FRAMES, SIGMAS, WIDTH, clip, embedded, half_mask, noise, photo
+from .recipe import Part
 
 XL = whole(stable_diffusion.XL)
 FLUX = whole(flux.FLUX)
@@ -32,6 +33,16 @@ KREA = (
             ["prompt_embeds_mask", "negative_prompt_embeds_mask"],
             torch.ones(1, 4, dtype=torch.bool),
         ),
+    )
+)
+LTX2 = whole(ltx.LTX2).using(  # The default guider perturbs a block that this network lacks.
+    guider=Part(
+        "LTX2Guidance",
+        guidance_scale=3.0,
+        stg_scale=1.0,
+        modality_scale=3.0,
+        guidance_rescale=0.7,
+        spatio_temporal_guidance_blocks=[0],
     )
 )
 COSMOS = whole(video.COSMOS)
@@ -79,7 +90,8 @@ RECIPES = {
     ),
     "HunyuanVideo15AutoBlocks": whole(hunyuan.VIDEO_15),
     "LTXAutoBlocks": whole(ltx.LTX),
-    "LTX2AutoBlocks": whole(ltx.LTX2),
+    "LTX2AutoBlocks": LTX2,
+    "LTX25AutoBlocks": LTX2.called(output_type="latent"),
     "EchoBlocks": whole(ltx.LTX2).called(sigmas=SIGMAS),
     "Cosmos3OmniBlocks": COSMOS,
     "Cosmos3DistilledBlocks": COSMOS.using(

@@ -131,4 +131,5 @@ RECIPES = {
     "PH3ImageBlocks": H3.called(height=64, width=64, sigmas=SIGMAS),
     "PikaH3FlexBlocks": H3,
     "WanAnimate2Blocks": ANIMATE,
+    "WanAnimate2DistilledBlocks": ANIMATE,
 }
