@@ -201,3 +201,20 @@ def test_light_workers_share_the_rounds(stock):
     assert [rank.returncode for rank in ranks] == [0, 0]
     assert json.loads(printed[0])["ranks"] == 2
     assert np.abs(pixels("one.png") - pixels("two.png")).max() <= 1
+
+
+@pytest.mark.slow
+def test_a_compiled_network_still_runs_in_rounds(monkeypatch):
+    """The backend only records the graphs, since building them takes minutes on a CPU."""
+    graphs, compile_ = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", lambda call: compile_(call, backend=backend))
+    flags = f"'a bag' {QUICK} --steps 12 --json"
+    plain, compiled = (json.loads(run(f"{flags} {flag}").stdout) for flag in ("", "--compile"))
+    assert graphs
+    assert compiled["rounds"] == plain["rounds"] < 12
+    assert np.abs(pixels(plain["path"]) - pixels(compiled["path"])).max() <= 1

@@ -119,3 +119,15 @@ def test_a_component_that_does_not_load_is_an_error():
     Path("model/unet/diffusion_pytorch_model.safetensors").unlink()
     assert "--allow-pickle" in refusal("'a bag' --model model")
     run(f"'a bag' --model model --allow-pickle {EXACT}")
+
+
+@pytest.mark.slow
+def test_an_index_on_the_hub_whose_components_are_elsewhere(monkeypatch):
+    pipe, repository = saved(), Path("hub/models--some--model")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(Path("hub").resolve()))
+    (snapshot := repository / "snapshots" / ("0" * 40)).mkdir(parents=True)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(snapshot.name)
+    INDEX.rename(snapshot / INDEX.name)
+    run(f"'a bag' --model some/model -o out.png {EXACT}")
+    assert distance("out.png", pipe) <= 1
