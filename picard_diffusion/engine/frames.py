@@ -258,6 +258,9 @@ def _is_that(item: Any, value: Any) -> bool:
     if isinstance(item, Tensor):
         return isinstance(value, Tensor) and item.data_ptr() == value.data_ptr()
     is_plain = type(item) is type(value) and getattr(item, "ndim", 0) == 0
+    if is_plain and item is not value and hasattr(item, "__dict__"):  # Its `==` may ignore them.
+        ours, theirs = [*leaves_of(vars(item))], [*leaves_of(vars(value))]
+        is_plain = len(ours) == len(theirs) and all(map(_is_that, ours, theirs))
     return item is value or (is_plain and bool(item == value))
 
 
