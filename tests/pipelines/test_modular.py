@@ -279,12 +279,13 @@ def test_components_can_be_loaded_later_and_it_needs_the_standard_pipelines_roun
         (SD3, "StableDiffusion3Pipeline"),
         ("StableDiffusionXLAutoBlocks", "StableDiffusionXLPipeline"),
         ("WanBlocks", "WanPipeline"),
+        ("LTX2AutoBlocks", "LTX2Pipeline"),  # Four calls a step, in batches that compare equal.
     ],
 )
 def test_about_the_rounds_of_the_standard_pipeline(blocks, standard):
     (modular, arguments), (plain, theirs) = zoo.build(blocks), zoo.build(standard)
     parts = {name: part for name, part in plain.components.items() if part is not None}
-    guider = diffusers.ClassifierFreeGuidance(theirs["guidance_scale"])
+    guider = modular.guider.new(guidance_scale=theirs["guidance_scale"])
     modular.update_components(**parts, guider=guider)
     expected = run(parallelize(plain, window=WINDOW), theirs).report
     assert run(parallelize(modular, window=WINDOW), arguments).report.rounds <= expected.rounds + 1
