@@ -239,8 +239,8 @@ def copied_iterator(iterator: Any) -> Any | None:
 
 def stream_restorer(thing: Any) -> Callable[[], None] | None:
     """For a source of random numbers, a function that rewinds it to the present."""
-    read: Callable[[], Any]
-    write: Callable[[Any], Any]
+    read: Any
+    write: Any
     if thing is random or (
         isinstance(thing, random.Random) and type(thing) is not random.SystemRandom
     ):

@@ -13,7 +13,8 @@ from .checks import Tolerance
 DEFAULT_TOLERANCE = 0.035
 _OF_SIZE, _OF_MOVE = 0.2, 2.3
 _FEW_STEPS, MANY_STEPS = 25, 50
-_ROUNDING = 0.75  # In units of the dtype's epsilon: no guess can be closer than this.
+# In units of the dtype's epsilon: the usual gap between two of its numbers, and the most noise.
+_SPACING, _NOISIEST = 0.6, 0.75
 _USUAL_GAIN, _GREATEST_GAIN = 0.16, 4.0
 
 
@@ -58,6 +59,9 @@ class Acceptance:
     its power 1.5. Each rejected step shows the gain: the next step was rehearsed on the very answer
     that was turned down, so its miss is the error that accepting would have left.
 
+    In half precision, rounding leaves a miss that no round can remove. The default accepts up to
+    twice the least that rejected steps have lately left.
+
     Attributes:
         error: The estimated error that the last accepted call has left, as a share of its input.
     """
@@ -66,6 +70,7 @@ class Acceptance:
         self._is_default = tolerance == "auto"
         self._tolerance = DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
         self._gains = deque([_USUAL_GAIN], maxlen=2)
+        self._leftovers = deque[float](maxlen=2)
         self._rejected: tuple[int, float] | None = None
         self._of_move, self.error = _OF_MOVE, 0.0
 
@@ -86,22 +91,33 @@ class Acceptance:
 
         `is_corrected` says that the predictor has learned enough to correct an answer.
         """
-        floor = _ROUNDING * resolution
         distance = max(miss.distance for miss in misses)
         if self._rejected is not None and self._rejected[0] < step:
             if self._rejected[0] == step - 1:
-                self._gains.append(
-                    min(max(0, distance - floor) / self._rejected[1], _GREATEST_GAIN)
-                )
+                self._learn(self._rejected[1], distance, resolution)
             self._rejected = None
+        noise = min(2 * min(self._leftovers, default=0), _NOISIEST * resolution)
         share = self._tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 1.5
-        limits = (share * min(_OF_SIZE, self._of_move * miss.move) for miss in misses)
-        if all(
-            miss.distance <= math.hypot(limit, floor * self._is_default)
-            for miss, limit in zip(misses, limits, strict=True)
-        ):
-            self.error = min(1, max(_USUAL_GAIN, self.gain)) * max(0, distance - floor)
+        limits = [share * min(_OF_SIZE, self._of_move * miss.move) for miss in misses]
+        if self._is_default:
+            limits = [max(_rounded(limit, resolution), noise) for limit in limits]
+        if all(miss.distance <= limit for miss, limit in zip(misses, limits, strict=True)):
+            self.error = min(1, max(_USUAL_GAIN, self.gain)) * max(0, distance - noise)
             return True
-        if is_corrected and 2 * floor < distance < math.inf:
+        if is_corrected and distance < math.inf:
             self._rejected = step, distance
         return False
+
+    def _learn(self, rejected: float, leftover: float, resolution: float) -> None:
+        """A miss of `rejected` in one step would have left `leftover` in the next."""
+        self._leftovers.append(leftover)
+        if rejected > 2 * (floor := _NOISIEST * resolution):
+            self._gains.append(min(max(0, leftover - floor) / rejected, _GREATEST_GAIN))
+
+
+def _rounded(distance: float, resolution: float) -> float:
+    """How far apart two inputs at this distance are once they have been rounded.
+
+    A small distance flips only a few values, but each of those by a whole gap.
+    """
+    return math.sqrt(distance * (distance + _SPACING * resolution))
