@@ -19,6 +19,7 @@ test-hub: $(READY)
 gpu-check: $(READY)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU.')"
 	-$(BIN)/pytest -q -m cuda
+	$(BIN)/python scripts/benchmark.py gpus $(MODEL:%=--model %)
 	$(BIN)/torchrun --standalone --nproc-per-node gpu scripts/benchmark.py gpus $(MODEL:%=--model %)
 
 sweep: $(READY)
