@@ -148,6 +148,7 @@ def test_a_progress_bar_of_a_block_counts_real_steps_only():
     assert own_blocks.BarManager.bar.n == FEW_STEPS
 
 
+@slow
 def test_blocks_can_read_the_networks_signature():
     stock, arguments = zoo.build("QwenImageAutoBlocks")  # It passes only what `forward` names.
     assert (
@@ -304,6 +305,7 @@ def test_compare(shared, output):
     assert fast.last_report.psnr == pytest.approx(expected, abs=0.01)
 
 
+@slow
 def test_compare_needs_something_to_measure(shared):
     with pytest.raises(ValueError, match="no images"):
         call(parallelize(shared[0], window=WINDOW), shared[1], 2, output="height", compare=True)
