@@ -205,15 +205,15 @@ def test_a_guider_that_hooks_the_network(name, span):
     def guided(pipe, **settings):
         """With a new guider: the stock text encoder misreads one that has left its span."""
         pipe.update_components(guider=hooking_guider(name, *span))
-        return run(pipe, arguments, 8, **settings)
+        return run(pipe, arguments, 12, **settings)
 
     expected = guided(stock)
     assert guided(fast, tolerance=0).faults(expected) == []
     usual = guided(fast)
     assert_same(usual.latents[-1], expected.latents[-1], NEAR)
-    assert usual.report.rounds < 8 or "adding and removing the hook" in usual.warnings[0]
+    assert usual.report.rounds < 12 or "adding and removing the hook" in usual.warnings[0]
     stock.update_components(guider=diffusers.ClassifierFreeGuidance(3.0))
-    assert run(stock, arguments, 8).faults(expected)  # The hook matters.
+    assert run(stock, arguments, 12).faults(expected)  # The hook matters.
 
 
 @slow
