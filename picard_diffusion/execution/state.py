@@ -11,7 +11,7 @@ import enum
 import functools
 import io
 import random
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from .origins import is_library_module, is_our_module, is_standard_module
 
 _MISSING: Any = object()
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
+_CONTAINERS = (OrderedDict, dict, list, deque, set)
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _LONGEST = 2**20  # And a longer one, or a larger array, is not even copied.
 _PLAIN_CLASSES = ("argparse", "collections", "types")  # The standard library's that hold state.
@@ -132,8 +133,12 @@ class State:
             return ()
         if isinstance(thing, tuple | frozenset):
             return _loose(thing) if len(thing) <= _WIDEST else ()
-        if isinstance(thing, dict | list | deque | set):
-            return self._enter_container(thing)
+        if kind.__name__ == "FrozenDict":  # A config of diffusers', which cannot change.
+            return ()
+        if isinstance(thing, _CONTAINERS):
+            has_more = kind.__module__ not in ("builtins", "collections") and _keeps_state(kind)
+            found = self._enter_container(thing)
+            return [*found, *self._enter_instance(thing)] if has_more else found
         if (rewind := stream_restorer(thing)) is not None:
             self._streams.append(rewind)
         elif isinstance(thing, ModuleType):
@@ -160,7 +165,7 @@ class State:
         return ()
 
     def _enter_container(self, live: Any) -> Iterable[tuple[Any, Any, Any]]:
-        if len(live) > _LONGEST or type(live).__name__ == "FrozenDict":
+        if len(live) > _LONGEST:
             return ()
         self._containers.append((live, dict(live) if isinstance(live, dict) else [*live]))
         if len(live) > _WIDEST:
@@ -256,17 +261,18 @@ def stream_restorer(thing: Any) -> Callable[[], None] | None:
 
 
 def refill(live: Any, saved: Any) -> None:
-    """Put back what a dict, list, deque or set held."""
-    if isinstance(live, dict):
-        if [*live][: len(saved)] != [*saved]:
-            live.clear()  # The order matters too.
-        for key in live.keys() - saved.keys():
-            del live[key]
-        for key, value in saved.items():
-            live[key] = value
-    else:
-        live.clear()
-        live.update(saved) if isinstance(live, set) else live.extend(saved)
+    """Put back what a dict, list, deque or set held, past any bookkeeping of a subclass."""
+    base: Any = next(kind for kind in _CONTAINERS if isinstance(live, kind))
+    if not isinstance(live, dict):
+        base.clear(live)
+        (base.update if base is set else base.extend)(live, saved)
+        return
+    if [*live][: len(saved)] != [*saved]:
+        base.clear(live)  # The order matters too.
+    for key in live.keys() - saved.keys():
+        base.__delitem__(live, key)
+    for key, value in saved.items():
+        base.__setitem__(live, key, value)
 
 
 def _holds(live: Any, saved: Any) -> bool:

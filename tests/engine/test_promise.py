@@ -98,6 +98,24 @@ def in_a_deque():
     return lambda v: memory["last"][0].append(v) or sum(memory["last"][0]) / 3
 
 
+class LastThree(dict):
+    """Keeps the order of its keys beside them, as the cache of a Brownian tree does."""
+
+    def __init__(self):
+        self.order = []
+
+    def __setitem__(self, key, value):
+        if len(self.order) == 3:
+            del self[self.order.pop(0)]
+        self.order.append(key)
+        super().__setitem__(key, value)
+
+
+def in_a_dict_of_its_own():
+    last = LastThree()
+    return lambda v: last.__setitem__(object(), v) or sum(last.values()) / 3
+
+
 def in_a_tensor():
     mean = torch.zeros(16)
     return lambda v: v / 2 + mean.lerp_(v.mean(0), 0.5) / 2
@@ -137,6 +155,7 @@ STATES = {
     "slot": in_an_attribute(Slotted),
     "class": in_an_attribute(lambda: type("Holder", (), {"mean": 0})),
     "deque": in_a_deque,
+    "dict": in_a_dict_of_its_own,
     "tensor": in_a_tensor,
     "array": in_an_array,
     "buffer": in_a_buffer,
