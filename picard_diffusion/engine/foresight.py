@@ -50,8 +50,8 @@ class Foresight:
             calls: list[Call] = []
 
             def collect(flat: Flat) -> Flat:
-                twin = earlier[len(calls) : len(calls) + 1]
-                calls.append(call := Call(snapshot(flat, [*twin, *calls[-2:], present])))
+                same_turn = earlier[len(calls) : len(calls) + 1]
+                calls.append(call := Call(snapshot(flat, [*same_turn, *calls[-2:], present])))
                 if len(calls) == count or (like := answer_like(call, known)) is None:
                     raise Stop
                 return like.map(change)

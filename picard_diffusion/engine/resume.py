@@ -8,8 +8,9 @@ from types import CellType, FrameType, FunctionType
 from typing import Any, Protocol
 
 from ..execution.flat import CannotParallelize, Flat
+from ..execution.names import Names
 from ..execution.origins import is_library_module, is_our_module
-from ..execution.state import Names, State, is_iterator
+from ..execution.state import State, is_iterator
 from .call import Answered, Call, equals, flattened
 from .frames import continuation, position_of, silent_bar
 from .isolation import Stop, isolated, iterator_for_rehearsal

@@ -17,8 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .names import names_in
 from .origins import is_library_module, is_our_module, is_standard_module
-from .state import State, _names_in, _slots
+from .state import State, slots_of
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
 _HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks")
@@ -111,7 +112,7 @@ class Blueprint:
             held = {k: v for k, v in vars(value).items() if isinstance(v, nn.Module)}
             return "view", weakref.ref(value), {k: held[k] for k in held if k in self._named}
         if _is_plain_instance(value):
-            slots = {name: getattr(value, name) for name in _slots(kind) if hasattr(value, name)}
+            slots = {name: getattr(value, name) for name in slots_of(kind) if hasattr(value, name)}
             return "object", kind, getattr(value, "__dict__", {}) | slots
         return "shared", value if kind is Shared else Shared(value), {}
 
@@ -135,7 +136,7 @@ class Blueprint:
         is_own = not is_library_module(namespace.get("__name__", ""))
         if not (is_own or function.__closure__):
             return "shared", Shared(function), {}
-        names, attributes = _names_in(code)
+        names, attributes = names_in(code)
         self._named |= attributes if is_own else set()
         parts = {
             "closure": function.__closure__,
@@ -155,7 +156,7 @@ def _attributes_named_by(kind: Any) -> frozenset[str]:
     own = (base for base in kind.__mro__ if not is_library_module(base.__module__))
     methods = (inspect.unwrap(x) for base in own for x in vars(base).values() if callable(x))
     codes = (method.__code__ for method in methods if type(method) is FunctionType)
-    return frozenset(name for code in codes for name in _names_in(code)[1])
+    return frozenset(name for code in codes for name in names_in(code)[1])
 
 
 def _attributes_of_module(module: nn.Module) -> dict[str, Any]:

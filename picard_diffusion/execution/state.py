@@ -6,58 +6,26 @@ a closure, a global, an attribute or a container must be as before when the real
 
 import contextlib
 import copy
-import dis
 import enum
 import functools
 import io
 import random
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .names import Names, globals_of
 from .origins import is_library_module, is_our_module, is_standard_module
+from .variables import CONTAINERS, MISSING, PLAIN, Place, cell_contents, holds, is_unchanged, refill
 
-_MISSING: Any = object()
-_PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
-_CONTAINERS = (OrderedDict, dict, list, deque, set)
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _LONGEST = 2**20  # And a longer one, or a larger array, is not even copied.
 _PLAIN_CLASSES = ("argparse", "collections", "types")  # The standard library's that hold state.
 _NO_STATE = ("PIL", "tqdm", "_pytest")
-
-
-class Place(NamedTuple):
-    """One variable: `value` is what it held when it was found."""
-
-    owner: Any
-    key: Any
-    value: Any
-
-    def read(self) -> Any:
-        owner = self.owner
-        if type(owner) is CellType:
-            return _contents(owner)
-        if isinstance(owner, dict):
-            return owner.get(self.key, _MISSING)
-        if isinstance(owner, list | deque):
-            return owner[self.key]
-        return getattr(owner, self.key, _MISSING)
-
-    def write(self, value: Any) -> None:
-        owner, key, _ = self
-        if type(owner) is CellType:
-            key = "cell_contents"
-        if not isinstance(owner, dict | list | deque):
-            delattr(owner, key) if value is _MISSING else _assign(owner, key, value)
-        elif value is _MISSING:
-            del owner[key]
-        else:
-            owner[key] = value
 
 
 class State:
@@ -83,7 +51,7 @@ class State:
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         queue: list[tuple[Any, Any, Any]] = [(None, None, root) for root in roots]
         for owner, key, value in queue:
-            if type(value) in _PLAIN or value is _MISSING:
+            if type(value) in PLAIN or value is MISSING:
                 continue
             if type(value) is not Tensor and (is_closed(value) or is_iterator(value)):
                 self.references += [] if owner is None else [Place(owner, key, value)]
@@ -97,8 +65,8 @@ class State:
 
     def changed(self) -> bool:
         return (
-            any(not _holds(live, saved) for live, saved in self._containers)
-            or any(not _is_same(place.read(), place.value) for place in self._variables)
+            any(not holds(live, saved) for live, saved in self._containers)
+            or any(not is_unchanged(place.read(), place.value) for place in self._variables)
             or any(live.tobytes() != saved.tobytes() for live, saved in self._arrays)
         )
 
@@ -113,10 +81,10 @@ class State:
     def restore(self) -> None:
         """What has not changed is not written to: another thread may be reading it."""
         for live, saved in self._containers:
-            if not _holds(live, saved):
+            if not holds(live, saved):
                 refill(live, saved)
         for place in self._variables:
-            if not _is_same(place.read(), place.value):
+            if not is_unchanged(place.read(), place.value):
                 place.write(place.value)
         for kind, names in self._classes:
             for name in vars(kind).keys() - names:
@@ -135,7 +103,7 @@ class State:
             return _loose(thing) if len(thing) <= _WIDEST else ()
         if kind.__name__ == "FrozenDict":  # A config of diffusers', which cannot change.
             return ()
-        if isinstance(thing, _CONTAINERS):
+        if isinstance(thing, CONTAINERS):
             has_more = kind.__module__ not in ("builtins", "collections") and _keeps_state(kind)
             found = self._enter_container(thing)
             return [*found, *self._enter_instance(thing)] if has_more else found
@@ -157,7 +125,7 @@ class State:
         elif kind is FunctionType:
             return self._enter_function(thing)
         elif kind is Names:
-            return self._note(_globals_of(*thing.source))
+            return self._note(globals_of(*thing.source))
         elif isinstance(thing, type):
             return self._enter_class(thing)
         elif _keeps_state(kind):
@@ -172,13 +140,13 @@ class State:
             return ()
         if isinstance(live, set):
             return _loose(live)
-        return [(live, key, value) for key, value in _items(live) if type(value) not in _PLAIN]
+        return [(live, key, value) for key, value in _items(live) if type(value) not in PLAIN]
 
     def _enter_function(self, function: Any) -> Iterable[tuple[Any, Any, Any]]:
         home = function.__globals__.get("__name__", "")
         if is_our_module(home) or is_standard_module(home):
             return _loose([getattr(function, "__wrapped__", None)])
-        places = [Place(cell, None, _contents(cell)) for cell in function.__closure__ or ()]
+        places = [Place(cell, None, cell_contents(cell)) for cell in function.__closure__ or ()]
         if is_library_module(home):
             return self._note(places)
         own = function.__defaults__, function.__kwdefaults__, vars(function)
@@ -199,7 +167,7 @@ class State:
     def _enter_instance(self, thing: Any) -> Iterable[tuple[Any, Any, Any]]:
         kind: Any = type(thing)
         attributes = getattr(thing, "__dict__", None)
-        found = [*self._note([Place(thing, k, getattr(thing, k, _MISSING)) for k in _slots(kind)])]
+        found = [*self._note([Place(thing, k, getattr(thing, k, MISSING)) for k in slots_of(kind)])]
         if type(attributes) is not dict:
             return [*found, *_loose([kind])]
         if not isinstance(thing, nn.Module):
@@ -213,13 +181,6 @@ class State:
     def _note(self, places: list[Place]) -> list[Place]:
         self._variables += places
         return places
-
-
-class Names:
-    """As a root of a `State`: the globals that some code reads or writes."""
-
-    def __init__(self, code: CodeType, namespace: dict[str, Any]) -> None:
-        self.source = code, namespace
 
 
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
@@ -260,33 +221,6 @@ def stream_restorer(thing: Any) -> Callable[[], None] | None:
     return functools.partial(write, read())
 
 
-def refill(live: Any, saved: Any) -> None:
-    """Put back what a dict, list, deque or set held, past any bookkeeping of a subclass."""
-    base: Any = next(kind for kind in _CONTAINERS if isinstance(live, kind))
-    if not isinstance(live, dict):
-        base.clear(live)
-        (base.update if base is set else base.extend)(live, saved)
-        return
-    if [*live][: len(saved)] != [*saved]:
-        base.clear(live)  # The order matters too.
-    for key in live.keys() - saved.keys():
-        base.__delitem__(live, key)
-    for key, value in saved.items():
-        base.__setitem__(live, key, value)
-
-
-def _holds(live: Any, saved: Any) -> bool:
-    if len(live) != len(saved):
-        return False
-    if isinstance(live, dict):
-        return live.keys() == saved.keys() and all(map(_is_same, live.values(), saved.values()))
-    return all(map(_is_same, live, saved))
-
-
-def _is_same(one: Any, other: Any) -> bool:
-    return one is other or (type(one) in _PLAIN and type(one) is type(other) and one == other)
-
-
 def _items(container: Any) -> Iterable[tuple[Any, Any]]:
     return container.items() if isinstance(container, dict) else enumerate(container)
 
@@ -294,18 +228,6 @@ def _items(container: Any) -> Iterable[tuple[Any, Any]]:
 def _loose(values: Iterable[Any]) -> list[tuple[Any, Any, Any]]:
     """Values that no variable holds which could be written to."""
     return [(None, None, value) for value in values]
-
-
-def _contents(cell: CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # It has no value yet.
-        return _MISSING
-
-
-def _assign(owner: Any, name: str, value: Any) -> None:
-    """Past the `__setattr__` of a frozen dataclass."""
-    (type if isinstance(owner, type) else object).__setattr__(owner, name, value)
 
 
 def _is_descriptor(value: Any) -> bool:
@@ -322,31 +244,6 @@ def _keeps_state(kind: type) -> bool:
 
 
 @functools.cache
-def _slots(kind: type) -> list[str]:
+def slots_of(kind: type) -> list[str]:
     members = (item for base in kind.__mro__ for item in vars(base).items())
     return [k for k, v in members if type(v).__name__ == "member_descriptor" and k[:2] != "__"]
-
-
-def _globals_of(code: CodeType, namespace: dict[str, Any]) -> list[Place]:
-    """With the attributes that the code names in the user's own modules."""
-    names, attributes = _names_in(code)
-    places = [Place(namespace, name, namespace.get(name, _MISSING)) for name in names]
-    for module in [place.value for place in places if type(place.value) is ModuleType]:
-        if not is_library_module(module.__name__):
-            places += (Place(vars(module), k, vars(module).get(k, _MISSING)) for k in attributes)
-    return places
-
-
-@functools.lru_cache(maxsize=4096)
-def _names_in(code: CodeType) -> tuple[set[str], set[str]]:
-    """The globals and the attributes that the code names, or a function inside it."""
-    instructions = [*_instructions(code)]
-    names = {one.argval for one in instructions if one.opname.endswith(("_GLOBAL", "_NAME"))}
-    return names, {one.argval for one in instructions if one.opname.endswith(("_ATTR", "_METHOD"))}
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _instructions(inner)

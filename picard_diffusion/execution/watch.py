@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .origins import is_known_function
-from .state import State, refill
+from .state import State
+from .variables import refill
 
 
 class NetworkWatch:

@@ -170,7 +170,7 @@ def test_a_preset_runs_on_a_model_of_its_family(preset, name, flags):
 
 
 @pytest.mark.slow
-def test_tune_times_a_model_that_goes_by_replay():
+def test_tune_times_a_video_model():
     saved("WanPipeline")
     table = run("--model model --steps 6 --size 32 --frames 5 --device cpu", "tune").stdout
     assert "For 6 steps, auto chooses" in table

@@ -1,4 +1,4 @@
-"""Pipelines and schedulers that have no adapter, against the stock pipeline, on random networks."""
+"""Video, editing and other pipelines and schedulers, against stock, on random networks."""
 
 import functools
 from typing import NamedTuple

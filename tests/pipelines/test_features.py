@@ -1,4 +1,4 @@
-"""What people do with a pipeline works under replay as it does in stock."""
+"""What people do with a pipeline works in parallel as it does in stock."""
 
 import contextlib
 import functools

@@ -57,7 +57,7 @@ def test_a_warning_beyond_loopback_without_a_key(tmp_path, host, key, warns):
 
 
 def test_both_routes_mean_by_a_field_what_generate_does():
-    """Qwen-Image goes by replay, and ignores the argument that others call their guidance."""
+    """Qwen-Image ignores the argument that others call their guidance."""
     stock, _ = zoo.build("QwenImagePipeline")
     fields = {"prompt": "a red bag", "seed": 3, "guidance": 2.5}
     with running(stock, size="32x16") as service:

@@ -100,7 +100,7 @@ def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
 
 
 @pytest.mark.slow
-def test_two_ranks_under_torchrun_by_replay(tmp_path, capfd):
+def test_two_ranks_under_torchrun_with_two_calls_a_step(tmp_path, capfd):
     stock, _ = zoo.build("QwenImagePipeline")
     stock.save_pretrained(tmp_path / "model")
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]

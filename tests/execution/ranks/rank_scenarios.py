@@ -69,7 +69,7 @@ def controlnet():
     return fast(**arguments, guess_mode=True, control_guidance_end=0.6, generator=seeded()).images
 
 
-def replayed():
+def two_calls():
     """Two calls a step."""
     pipe, arguments = tiny.build("Flux")
     # With as many tokens as rows, the positions would pass for rows, and no call would be cut.

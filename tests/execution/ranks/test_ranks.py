@@ -12,7 +12,7 @@ import torch
 from helpers import ROOT, assert_same, batch_sizes, draw, free_port, rank_environments
 
 LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
-EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "replayed", "speculated"]
+EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "two_calls", "speculated"]
 SCENARIOS = {
     2: [*EVERYWHERE, "automatic", "mismatches", "one_prompt_each", "service"],
     3: [*EVERYWHERE, "faults", "busy"],
@@ -93,9 +93,9 @@ def test_the_single_process_image(world, size, scenario):
 
 
 @every_size
-def test_a_replayed_pipeline(world, size):
-    images, reports, rows = zip(*world(size, "replayed"), strict=True)
-    expected, alone, _ = rank_scenarios.replayed()
+def test_a_pipeline_with_two_calls_a_step(world, size):
+    images, reports, rows = zip(*world(size, "two_calls"), strict=True)
+    expected, alone, _ = rank_scenarios.two_calls()
     assert_all_equal(images, expected)
     assert all(report.ranks == size and report.wavefront == alone.wavefront for report in reports)
     assert min(rows) >= 6 * alone.evaluations / size  # Of eight rows a step.
