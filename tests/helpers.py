@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import diffusers
+import pytest
 import torch
 
 from picard_diffusion import PicardScheduler
@@ -79,3 +80,8 @@ def rank_environments(size):
         "OMP_NUM_THREADS": "1",
     }
     return [os.environ | shared | {"RANK": str(r), "LOCAL_RANK": str(r)} for r in range(size)]
+
+
+def slow(*values):
+    """A case that is left to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

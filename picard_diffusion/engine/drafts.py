@@ -11,7 +11,7 @@ from torch import Tensor
 from ..execution.flat import Flat, is_float
 from ..solver.acceptance import Acceptance, Miss
 from ..solver.levels import widen
-from ..solver.predictor import Point, fit_trend
+from ..solver.predictor import POINTS, Point, fit_trend
 from .call import Answered, Call, is_same, snapshot
 from .latents import Latents, as_rows, cropped
 from .streams import Stream
@@ -170,7 +170,7 @@ class Guesser:
                 answer = stream.answer_with(y, like)
             else:
                 y = stream.output_of(answer)
-            path[:] = *path[-3:], predictor.point(x, y)
+            path[:] = *path[1 - POINTS :], predictor.point(x, y)
         self._known.append(Answered(call, answer))
         return answer
 

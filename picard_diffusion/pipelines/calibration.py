@@ -1,6 +1,7 @@
 """`calibrate`: the loosest tolerance that meets a PSNR on the user's own calls."""
 
 import statistics
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -55,7 +56,8 @@ def calibrate(
     seeded = _seeded(calls)
 
     def run(position: int, **settings: Any) -> Any:
-        with preserve_rng(generators_in(seeded[position])):
+        with preserve_rng(generators_in(seeded[position])), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The sampler is unstable")  # Here that is measured.
             torch.manual_seed(position)  # Some pipelines draw a step's noise from here.
             return fast(**seeded[position], **settings, depth=None)
 

@@ -56,7 +56,7 @@ class Acceptance:
 
     A miss of d leaves an error of about `gain * d` in the next step. Strong guidance and long steps
     raise that gain, and then also magnify the error as the run goes on, so the limit falls with
-    its power 1.5. Each rejected step shows the gain: the next step was rehearsed on the very answer
+    its square. Each rejected step shows the gain: the next step was rehearsed on the very answer
     that was turned down, so its miss is the error that accepting would have left.
 
     In half precision, rounding leaves a miss that no round can remove. The default accepts up to
@@ -97,7 +97,7 @@ class Acceptance:
                 self._learn(self._rejected[1], distance, resolution)
             self._rejected = None
         noise = min(2 * min(self._leftovers, default=0), _NOISIEST * resolution)
-        share = self._tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 1.5
+        share = self._tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 2
         limits = [share * min(_OF_SIZE, self._of_move * miss.move) for miss in misses]
         if self._is_default:
             limits = [max(_rounded(limit, resolution), noise) for limit in limits]

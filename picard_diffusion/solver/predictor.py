@@ -16,7 +16,8 @@ from .secants import Secants
 #: An input, laid out like the output, and that output.
 Point = tuple[Tensor, Tensor]
 
-_POINTS = 4  # A step is predicted from three earlier ones, and one more shows how well.
+POINTS = 5  # A step is predicted from three earlier ones, and two more show how well.
+_UNEVEN = 3.0
 _RIDGE = 0.03
 
 # The features of a new step, as mixtures of its input x0 and of the last three points.
@@ -44,7 +45,7 @@ class Predictor:
     def __init__(self, align: Callable[[Tensor], Tensor], resolution: float) -> None:
         """`align` lays an input out like an output. `resolution` is the relative rounding."""
         self._align, self._resolution = align, resolution
-        self.path: deque[Point] = deque(maxlen=_POINTS)
+        self.path: deque[Point] = deque(maxlen=POINTS)
         self.secants: Secants | None = None
 
     def point(self, x: Tensor, y: Tensor) -> Point:
@@ -76,16 +77,26 @@ def fit_trend(path: Sequence[Point]) -> Tensor:
     It comes out as a line through the last outputs for a smooth sampler, as a slope on the fresh
     noise for an ancestral one, and as an alternation for Heun's method or a zigzag.
     """
-    x, y = path[-1]
-    features, prior, hold = _constants(y.device, y.dtype)
+    features, prior, hold = _constants(path[-1][1].device, path[-1][1].dtype)
     if len(path) == 1:
         return hold
-    found = features @ _history(path[:-1], x)
-    if len(path) == 2:  # The last point alone cannot tell the other features apart.
-        found[1:] = 0
-    gram, rest = found @ found.T, (y - path[-2][1]).flatten() - prior @ found
+
+    def equations(end: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For predicting the point before `end`, with the squared change of the output there."""
+        (_, before), (x, y) = path[end - 2 : end]
+        found, change = features @ _history(path[: end - 1], x), (y - before).flatten()
+        if end == 2:  # The first point alone cannot tell the other features apart.
+            found[1:] = 0
+        return found @ found.T, found @ (change - prior @ found), change @ change
+
+    gram, overlap, change = equations(len(path))
+    if len(path) == POINTS:  # Where long and short steps alternate, the mixture must fit both.
+        other_gram, other_overlap, other = equations(POINTS - 1)
+        ratio = (change / other).nan_to_num(1, 1)
+        weight = ratio * (torch.maximum(ratio, 1 / ratio) > _UNEVEN**2)
+        gram, overlap = gram + weight * other_gram, overlap + weight * other_overlap
     gram.diagonal().mul_(1 + _RIDGE).add_(1e-30)
-    solution = torch.linalg.solve_ex(gram, found @ rest)[0].nan_to_num(0, 0, 0)
+    solution = torch.linalg.solve_ex(gram, overlap)[0].nan_to_num(0, 0, 0)
     return hold + (prior + solution) @ features
 
 

@@ -4,7 +4,7 @@ import pytest
 import tiny
 import torch
 from diffusers.callbacks import IPAdapterScaleCutoffCallback, SDCFGCutoffCallback
-from helpers import assert_same, draw, psnr, seeded
+from helpers import assert_same, draw, psnr, seeded, slow
 
 from picard_diffusion import parallelize
 
@@ -49,7 +49,7 @@ def interrupt(pipe, tensors):
         interrupt,
     ],
 )
-@pytest.mark.parametrize("by_closure", [False, True])
+@pytest.mark.parametrize("by_closure", [slow(False), True])
 def test_a_change_midway_gives_the_stock_image(stock, change, by_closure):
     weight = stock.unet.conv_out.weight.detach().clone()
 

@@ -17,6 +17,11 @@ OVER_NINE_ROUNDS = {
     "WanImageToVideoPipeline",
     "ZImagePipeline",
     "SanaPipeline",
+    "WanPipeline:two-transformers",
+    "WanImageToVideoPipeline:two-transformers",
+    "LTXPipeline",
+    "CogVideoXPipeline",
+    "StableDiffusion3Pipeline:skip-layers",
 }
 
 

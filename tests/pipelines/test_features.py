@@ -9,7 +9,7 @@ import pytest
 import tiny
 import torch
 import zoo
-from helpers import PROMPTS, assert_same, batch_sizes, seeded
+from helpers import PROMPTS, assert_same, batch_sizes, seeded, slow
 from zoo.runs import NEAR, networks_of, run
 
 from picard_diffusion import parallelize
@@ -18,10 +18,6 @@ WAN, WAN_22, QWEN = "WanPipeline", "WanPipeline:two-transformers", "QwenImagePip
 FLUX, CONTROLLED, DEIS = "FluxImg2ImgPipeline", "FluxControlNetPipeline", "DEISMultistepScheduler"
 STEPS = 12
 STRICT = {"window": 4, "tolerance": 1e-3}  # So that a small slip shows, and some guesses pass.
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_parity(pipe, arguments, within=NEAR, settings=STRICT):

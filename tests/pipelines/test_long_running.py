@@ -12,6 +12,7 @@ from helpers import PROMPTS, assert_same, batch_sizes, draw, seeded, use
 from picard_diffusion import parallelize
 
 
+@pytest.mark.slow
 def test_eight_threads_get_what_they_would_get_alone(stock):
     tiny.add_lora(stock.unet)  # Its scale is written into the shared modules during a call.
     fast = parallelize(use(stock, "EulerAncestralDiscrete"), window=4)

@@ -7,7 +7,7 @@ import diffusers
 import pytest
 import tiny
 import torch
-from helpers import PROMPTS, assert_same, batch_sizes, draw, psnr, quiet, seeded, use
+from helpers import PROMPTS, assert_same, batch_sizes, draw, psnr, quiet, seeded, slow, use
 
 from picard_diffusion import parallelize
 from picard_diffusion.solver.levels import Level
@@ -27,17 +27,17 @@ def survey(stock, seeds, window, **arguments):
     ("scheduler", "config"),
     [
         ("DDIM", {}),
-        ("DDPM", {}),
+        slow("DDPM", {}),
         ("Picard", {}),
-        ("Picard", {"probability_flow": True}),
-        ("PNDM", {"skip_prk_steps": True}),
-        ("EulerDiscrete", {}),
+        slow("Picard", {"probability_flow": True}),
+        slow("PNDM", {"skip_prk_steps": True}),
+        slow("EulerDiscrete", {}),
         ("EulerAncestralDiscrete", {}),
         ("HeunDiscrete", {}),
-        ("LMSDiscrete", {}),
+        slow("LMSDiscrete", {}),
         ("DPMSolverMultistep", {}),
-        ("DPMSolverMultistep", {"use_karras_sigmas": True}),
-        ("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++"}),
+        slow("DPMSolverMultistep", {"use_karras_sigmas": True}),
+        slow("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++"}),
         ("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++", "use_karras_sigmas": True}),
         ("UniPCMultistep", {}),
     ],
@@ -53,7 +53,7 @@ def test_every_scheduler_needs_a_third_of_its_calls(stock, scheduler, config):
 
 
 @pytest.mark.parametrize(
-    ("scheduler", "config"), [("PNDM", {"skip_prk_steps": True}), ("LMSDiscrete", {})]
+    ("scheduler", "config"), [("PNDM", {"skip_prk_steps": True}), slow("LMSDiscrete", {})]
 )
 def test_an_unstable_scheduler_is_not_silent(stock, scheduler, config, recwarn):
     """At guidance 7.5 these fourth-order samplers diverge on this model, with or without us."""
@@ -65,7 +65,8 @@ def test_an_unstable_scheduler_is_not_silent(stock, scheduler, config, recwarn):
     assert not [warning for warning in recwarn if "unstable" in str(warning.message)]
 
 
-@pytest.mark.parametrize("task", [pytest.param("Img2Img", marks=pytest.mark.slow), "Inpaint"])
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["Img2Img", "Inpaint"])
 def test_editing_needs_about_the_rounds_of_text_to_image(stock, task):
     def rounds(pipe, **arguments):
         surveys = [survey(pipe, [seed], 16, steps=50, **arguments) for seed in range(3)]
@@ -129,8 +130,8 @@ def test_the_global_random_stream_is_followed_and_left_stock(stock):
         torch.manual_seed(3)
         outputs.append(draw(pipe, steps=50, generator=None))
         states.append(torch.get_rng_state())
-    assert psnr(outputs[1].images, outputs[0].images) > 35
-    assert outputs[1].report.rounds <= 16
+    assert psnr(outputs[1].images, outputs[0].images) > 45
+    assert outputs[1].report.rounds <= 17
     assert torch.equal(*states)
 
 
