@@ -10,11 +10,16 @@ import time
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import diffusers
+import transformers
+
 from picard_diffusion import parallelize, serve
 
 from .common import on_ranks, print_table
 from .panel import PANEL, denoiser_of, psnr
 
+# The ranks are forked from a process that has imported this module, and so these.
+PRELOADED = diffusers.StableDiffusion3Pipeline, transformers.CLIPTextModelWithProjection
 SPLIT_GAIN = 1.7  # Of splitting one call over two GPUs, as xDiT and others report for Flux.
 
 
