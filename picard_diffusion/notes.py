@@ -13,6 +13,10 @@ MEMORY_FLAGS = (
     "fewer --frames, --max-batch-size 1 or --dtype bfloat16."
 )
 
+_MEMORY_SIGNS = (
+    *("out of memory", "can't allocate memory", "_ALLOC_FAILED"),
+    "CUDNN_STATUS_NOT_SUPPORTED",  # How cuDNN turns down a tensor that is too large.
+)
 _wants_progress = ContextVar("wants_progress", default=False)
 
 
@@ -30,8 +34,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     """By its name and words, which needs no import of torch. A CPU and MPS have no class for it."""
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
-    signs = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
-    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _MEMORY_SIGNS)
 
 
 def note(text: object) -> None:

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..execution.flat import is_float
 from ..execution.modes import device_of
 from ..execution.options import Options
-from ..execution.timings import Timings
-from ..execution.tuning import USUAL_STEPS, AutomaticWindow
-from ..execution.window import Costs
+from ..execution.window.costs import Costs
+from ..execution.window.timings import Timings
+from ..execution.window.tuning import USUAL_STEPS, AutomaticWindow
 from .call import Answered, Call
 from .evaluator import Evaluator
 from .lookahead import LookAhead, finite

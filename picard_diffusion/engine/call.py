@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..execution.flat import CannotParallelize, Flat, cloned, equal
 from ..execution.modes import autocast_of, device_of
-from ..execution.trees import leaves_of, read
+from ..execution.trees import read
 from .deferred import Deferred, flatten_call
 
 
@@ -41,8 +41,10 @@ class Answered(NamedTuple):
 
 def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     """The call as the loop made it, on the loop's own tensors."""
-    device = device_of(x for x in leaves_of((args, kwargs)) if type(x) is not Deferred)
-    flat = flatten_call(name, autocast_of(device), args, kwargs)
+    flat = flatten_call(name, args, kwargs)
+    device = device_of(x for x in flat.leaves if type(x) is not Deferred)
+    if (autocast := autocast_of(device)) is not None:
+        flat = flat.replaced({1: autocast})
     if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in flat.leaves):
         raise CannotParallelize(
             "the network's arguments require gradients (if the loop takes none, run it under "

@@ -93,9 +93,12 @@ def resolved(tree: Any) -> Any:
     return map_leaves(_value, tree)
 
 
-def flatten_call(name: str, autocast: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
-    """The call, the pending calls that it needs, and for each of their outputs, where it goes."""
-    flat = Flat.of(((name, autocast, args, kwargs), (), ()))
+def flatten_call(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
+    """The call, the pending calls that it needs, and for each of their outputs, where it goes.
+
+    The leaf after the name is left for the call's autocast.
+    """
+    flat = Flat.of(((name, None, args, kwargs), (), ()))
     deferred = {k: leaf for k, leaf in enumerate(flat.leaves) if type(leaf) is Deferred}
     if not deferred:
         return flat

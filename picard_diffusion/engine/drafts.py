@@ -40,6 +40,7 @@ class Drafts:
         if not earlier:
             return Call(snapshot(flat, []))
         last = earlier[0]
+        earlier = earlier[: 1 + max(call.place for call in earlier)]  # One step back is enough.
         draft = self._drafts.get(last.index + 1)
         call = Call(snapshot(flat, [draft.call, *earlier] if draft else earlier), last.index + 1)
         stays = self.latents.are_same(call, last)

@@ -9,8 +9,8 @@ from ..execution.flat import CannotParallelize, Flat, is_float
 from ..execution.modes import autocast_to, device_of
 from .call import Answered, Call, is_same, snapshot
 from .drafts import Drafts, answer_like
-from .isolation import Stop
-from .rehearsal import NO_REPEAT, Guess, Rehearsal
+from .rehearsals.base import NO_REPEAT, Guess, Rehearsal
+from .rehearsals.isolation import Stop
 
 _MOST_CALLS_A_STEP = 16
 _MOST_STEPS = 2000  # An adaptive loop might never end on guesses.

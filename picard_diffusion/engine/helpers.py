@@ -6,7 +6,7 @@ from typing import Any
 
 from ..execution.flat import Flat, is_float
 from .deferred import Pending
-from .rehearsal import Rehearsal
+from .rehearsals.base import Rehearsal
 
 _BY_ROWS = ("ControlNetModel", "MultiControlNetModel")
 

@@ -11,7 +11,7 @@ from torch import nn
 from ..execution.flat import is_float
 from ..execution.state import State
 from ..execution.trees import leaves_of
-from .isolation import isolated
+from .rehearsals.isolation import isolated
 from .standin import StandIn
 
 NAME = "network"

@@ -18,9 +18,9 @@ from ..execution.workers import run_on_workers
 from ..solver.checks import Tolerance
 from ..solver.report import Report
 from .methods import NAME, stand_in_for
-from .rehearsal import NO_REPEAT
+from .rehearsals.base import NO_REPEAT
+from .rehearsals.rerun import Rerun, StartOver
 from .request import Request
-from .rerun import Rerun, StartOver
 from .target import Target
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..execution.evaluation import Networks
-from .rehearsal import Rehearsal
+from .rehearsals.base import Rehearsal
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
-from accelerate.utils.memory import clear_device_cache, should_reduce_batch_size
+from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
+from ..notes import is_out_of_memory
 from .batch import Batch
 from .flat import CannotParallelize, Flat, Layout, cloned, equal
 from .modes import autocast_to, device_of
@@ -66,7 +67,7 @@ class Networks:
         try:
             return [(answer.layout.name, answer.leaves) for answer in self._answers(batch)]
         except (RowsInteract, *_REFUSALS) as error:
-            if batch.on_trial and not _is_out_of_memory(error):
+            if batch.on_trial and not is_out_of_memory(error):
                 return None
             raise
 
@@ -81,7 +82,7 @@ class Networks:
                 return batch.split(answer)
             except RuntimeError as error:
                 # A rank that changed its batch alone would fall out of step with its group.
-                if count + batch.padding == 1 or shares_calls() or not _is_out_of_memory(error):
+                if count + batch.padding == 1 or shares_calls() or not is_out_of_memory(error):
                     raise
             # Outside the `except`, so that the failed call's frames are gone.
             most = self._parts_that_fit[shapes] = max(1, count // 2)
@@ -116,10 +117,6 @@ def _lists_in(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[list[Any]]:
 
 def _masked(output: Any, mask: Tensor | None) -> Any:
     return output if mask is None else output * mask.view(-1, *[1] * (output.ndim - 1))
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, torch.OutOfMemoryError) or should_reduce_batch_size(error)
 
 
 def _writes(flat: Flat) -> list[int]:

@@ -4,23 +4,30 @@ A rehearsal runs the user's code on guesses, in the middle of the real run. What
 a closure, a global, an attribute or a container must be as before when the real run goes on.
 """
 
-import contextlib
-import copy
 import enum
 import functools
 import io
-import random
 from collections.abc import Callable, Iterable
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from .names import Names, globals_of
 from .origins import is_library_module, is_our_module, is_standard_module
-from .variables import CONTAINERS, MISSING, PLAIN, Place, cell_contents, holds, is_unchanged, refill
+from .rng import rewinder
+from .variables import (
+    CONTAINERS,
+    MISSING,
+    PLAIN,
+    Place,
+    cell_contents,
+    holds,
+    is_unchanged,
+    refill,
+    slots_of,
+)
 
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _LONGEST = 2**20  # And a longer one, or a larger array, is not even copied.
@@ -107,7 +114,7 @@ class State:
             has_more = kind.__module__ not in ("builtins", "collections") and _keeps_state(kind)
             found = self._enter_container(thing)
             return [*found, *self._enter_instance(thing)] if has_more else found
-        if (rewind := stream_restorer(thing)) is not None:
+        if (rewind := rewinder(thing)) is not None:
             self._streams.append(rewind)
         elif isinstance(thing, ModuleType):
             return ()
@@ -191,36 +198,6 @@ def is_iterator(value: Any) -> bool:
     return hasattr(type(value), "__next__") and not isinstance(value, io.IOBase | ModuleType)
 
 
-def copied_iterator(iterator: Any) -> Any | None:
-    with contextlib.suppress(Exception):  # Generators and many others have no copy.
-        if type(iterator).__name__ in (
-            "count",
-            "list_iterator",
-            "range_iterator",
-            "tuple_iterator",
-        ):
-            return copy.copy(iterator)
-    return None
-
-
-def stream_restorer(thing: Any) -> Callable[[], None] | None:
-    """For a source of random numbers, a function that rewinds it to the present."""
-    read: Any
-    write: Any
-    if thing is random or (
-        isinstance(thing, random.Random) and type(thing) is not random.SystemRandom
-    ):
-        read, write = thing.getstate, thing.setstate
-    elif isinstance(thing, np.random.Generator):
-        read = functools.partial(getattr, thing.bit_generator, "state")
-        write = functools.partial(setattr, thing.bit_generator, "state")
-    elif thing is np.random or isinstance(thing, torch.Generator | np.random.RandomState):
-        read, write = thing.get_state, thing.set_state
-    else:
-        return None
-    return functools.partial(write, read())
-
-
 def _items(container: Any) -> Iterable[tuple[Any, Any]]:
     return container.items() if isinstance(container, dict) else enumerate(container)
 
@@ -241,9 +218,3 @@ def _keeps_state(kind: type) -> bool:
     if is_standard_module(package):
         return package in _PLAIN_CLASSES
     return package not in _NO_STATE and (not is_our_module(package) or hasattr(kind, "config_name"))
-
-
-@functools.cache
-def slots_of(kind: type) -> list[str]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return [k for k, v in members if type(v).__name__ == "member_descriptor" and k[:2] != "__"]

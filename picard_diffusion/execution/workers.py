@@ -5,8 +5,6 @@ from typing import Any, TypeVar
 
 import torch
 
-from .copies import copies_of
-from .devices import home_of, mention_idle_gpus, other_devices, require_copyable
 from .evaluation import Networks
 from .guards import refuse, split_in
 from .options import Options
@@ -14,7 +12,9 @@ from .ranks.context import ranks_per_call
 from .ranks.group import is_serving, join, world_size
 from .ranks.request import DistributedRequest
 from .runner import LocalRunner, Runner
-from .threads import ThreadRunner
+from .threads.copies import copies_of
+from .threads.devices import home_of, mention_idle_gpus, other_devices, require_copyable
+from .threads.runner import ThreadRunner
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine.isolation import Stop
 from ..engine.lookahead import LookAhead
+from ..engine.rehearsals.isolation import Stop
+from ..engine.rehearsals.resume import Resume
 from ..engine.request import Request
-from ..engine.resume import Resume
 from ..engine.standin import StandIn
 from ..engine.target import Target
 from ..execution.guards import obstacle_in, refuse

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ..engine.isolation import Stop
-from ..engine.rehearsal import Rehearsal
+from ..engine.rehearsals.base import Rehearsal
+from ..engine.rehearsals.isolation import Stop
 from ..engine.standin import StandIn
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..engine.call import Answered, Call, snapshot
-from ..engine.isolation import unwatched
 from ..engine.lookahead import LookAhead
+from ..engine.rehearsals.isolation import unwatched
 from ..execution.flat import CannotParallelize, Flat, is_float
 from ..execution.options import Options
 from ..scheduler import PicardScheduler

@@ -10,7 +10,7 @@ import torch
 from diffusers import ConfigMixin, SchedulerMixin
 from torch import Tensor, nn
 
-from ..engine.isolation import isolated, unwatched
+from ..engine.rehearsals.isolation import isolated, unwatched
 from ..execution.state import State
 from ..execution.trees import map_tensors, same
 from ..scheduler import PicardScheduler

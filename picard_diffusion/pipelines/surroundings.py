@@ -12,8 +12,8 @@ from typing import Any
 
 from torch import nn
 
-from ..engine.frames import silent_bar
-from ..engine.isolation import Stop
+from ..engine.rehearsals.continuation import silent_bar
+from ..engine.rehearsals.isolation import Stop
 from ..engine.standin import StandIn
 from .schedulers import RehearsedStep
 

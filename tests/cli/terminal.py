@@ -3,7 +3,6 @@
 import shlex
 
 import numpy as np
-import pytest
 from click.testing import CliRunner
 from helpers import draw
 from PIL import Image
@@ -12,10 +11,6 @@ from picard_diffusion.cli import main
 
 QUICK = "--steps 4 --seed 1 --window 4 --device cpu"
 EXACT = "--steps 4 --seed 1 --window 1 --device cpu"
-
-
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
 
 
 def run(arguments, command="generate"):

@@ -8,8 +8,8 @@ import shlex
 import shutil
 import sys
 from functools import partial
-from itertools import groupby
 from pathlib import Path
+from weakref import WeakSet
 
 import av
 import httpx
@@ -23,6 +23,7 @@ from huggingface_hub import errors
 from PIL import Image
 from safetensors.torch import load_file, save_file
 from terminal import EXACT, QUICK, pixels, refusal, run
+from tqdm import tqdm
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import main
@@ -39,14 +40,14 @@ class Terminal(io.StringIO):
 def test_a_terminal_sees_each_stage_once(monkeypatch, capsys):
     def shown(flags):
         with monkeypatch.context() as patch:
+            patch.setattr(tqdm, "_instances", WeakSet())  # Or an open bar would push ours down.
             patch.setattr(sys, "stderr", terminal := Terminal())
             main(shlex.split(f"generate 'a bag' {QUICK} {flags}"), standalone_mode=False)
         return terminal.getvalue()
 
     lines = [line.rpartition("\r")[2] for line in shown("--steps 12").split("\n")]
     stages = [match[0] for line in lines if (match := re.match(r"\w+ing(?! pipeline)\b", line))]
-    # While another test's bar is still open, tqdm redraws ours on a new line each time.
-    assert [stage for stage, _ in groupby(stages)] == ["Loading", "Sampling", "Decoding", "Saving"]
+    assert stages == ["Loading", "Sampling", "Decoding", "Saving"]
     rounds = re.search(r"(\d+) rounds", capsys.readouterr().out)[1]
     assert any(re.search(rf"12/12 .*round {rounds}\]", line) for line in lines)
     assert shown("--json") == ""

@@ -12,15 +12,15 @@ import tiny
 import torch
 import zoo
 from diffusers import AutoencoderKL, StableDiffusionPipeline
-from helpers import draw, rank_environments
+from helpers import draw, rank_environments, slow
 from peft import LoraConfig, get_peft_model_state_dict
 from single_file import save_single_file
-from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run, slow
+from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 from zoo.inputs import photo
 
 from picard_diffusion import DEMO_MODEL, parallelize
-from picard_diffusion.execution.copies import copies_of
 from picard_diffusion.execution.ranks.fingerprint import differences, network_fingerprint
+from picard_diffusion.execution.threads.copies import copies_of
 from picard_diffusion.loading import models
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline

@@ -9,11 +9,11 @@ import pytest
 import tiny
 import torch
 from click.testing import CliRunner
-from helpers import seeded, use
+from helpers import seeded, slow, use
 from peft import get_peft_model_state_dict
 from safetensors.torch import save_file
 from single_file import save_single_file
-from terminal import EXACT, assert_stock_image, pixels, refusal, run, slow
+from terminal import EXACT, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import main

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import slow
 from PIL import Image
-from terminal import QUICK, pixels, refusal, run, slow
+from terminal import QUICK, pixels, refusal, run
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.settings.stored import read_settings

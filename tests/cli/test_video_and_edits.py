@@ -8,9 +8,9 @@ import av
 import numpy as np
 import pytest
 import zoo
-from helpers import seeded
+from helpers import seeded, slow
 from PIL import Image
-from terminal import pixels, refusal, run, slow
+from terminal import pixels, refusal, run
 from zoo.inputs import WIDTH, half_mask, photo
 
 from picard_diffusion.cli import outputs

@@ -11,9 +11,9 @@ from helpers import batch_sizes, draw, seeded
 
 from picard_diffusion import parallelize, speculate
 from picard_diffusion.engine import automatic, evaluator, foresight, lookahead, sequential
-from picard_diffusion.execution import tuning
-from picard_diffusion.execution.timings import Timings
-from picard_diffusion.execution.window import Costs
+from picard_diffusion.execution.window import tuning
+from picard_diffusion.execution.window.costs import Costs
+from picard_diffusion.execution.window.timings import Timings
 from picard_diffusion.files import cache_folder
 
 

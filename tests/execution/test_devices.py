@@ -18,7 +18,7 @@ from helpers import assert_same, seeded
 from torch import nn
 
 from picard_diffusion import parallelize, speculate
-from picard_diffusion.execution import copies, devices, replica
+from picard_diffusion.execution.threads import builder, copies, devices
 
 CPUS = ["cpu"] * 4
 EXACT = {"window": 4, "tolerance": 1e-6}  # Then any fault of a copy shows against stock.
@@ -146,7 +146,7 @@ def test_a_copy_is_made_once_and_follows_a_backend_and_a_dtype():
     sample(fast, arguments)
     [second] = copies.copies_of(fast).replicas
     weight = second.networks["transformer"].proj_out.weight
-    with mock.patch.object(replica.Builder, "build", side_effect=AssertionError):
+    with mock.patch.object(builder.Builder, "build", side_effect=AssertionError):
         sample(fast, arguments)
     pipe.transformer.transformer_blocks[0].attn.set_attention_backend("_native_math")
     sample(fast, arguments)
@@ -224,7 +224,7 @@ def test_the_copies_do_not_keep_a_network_alive():
 
 def test_weights_that_are_garbled_on_the_way_are_an_error():
     with (
-        mock.patch.object(replica, "plain_data", torch.zeros_like),
+        mock.patch.object(builder, "plain_data", torch.zeros_like),
         pytest.raises(RuntimeError, match="weights that arrived on cpu differ"),
     ):
         speculate(loop, linear(), devices=CPUS)

@@ -15,9 +15,9 @@ from typing import Any
 
 import torch
 
-from ..files import cache_folder, write_atomically
-from .modes import autocast_of
-from .watch import parts_of, processor_of
+from ...files import cache_folder, write_atomically
+from ..modes import autocast_of
+from ..watch import parts_of, processor_of
 
 logger = logging.getLogger("picard_diffusion")
 

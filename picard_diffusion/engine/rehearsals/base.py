@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ..execution.evaluation import delivered
-from ..execution.flat import Flat, cloned
-from .call import Answered, Call, equals, flattened
+from ...execution.evaluation import delivered
+from ...execution.flat import Flat, cloned
+from ..call import Answered, Call, equals, flattened
 from .isolation import Stop, unwatched
 
 #: Answers a rehearsed call, or gives None where nothing is known. It may raise `Stop`.

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from .guards import is_compiled, split_in
-from .modes import device_of
-from .options import Devices
-from .watch import parts_of
+from ..guards import is_compiled, split_in
+from ..modes import device_of
+from ..options import Devices
+from ..watch import parts_of
 
 logger = logging.getLogger("picard_diffusion")
 

@@ -17,11 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .names import names_in
-from .origins import is_library_module, is_our_module, is_standard_module
-from .state import State, slots_of
+from ..names import names_in
+from ..origins import is_library_module, is_our_module, is_standard_module
+from ..state import State
+from ..variables import PLAIN, slots_of
 
-_PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
 _HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks")
 #: A copy has its device to itself, so it does without accelerate's offloading of a whole model.
 _OFFLOADING = ("_hf_hook", "_old_forward", "forward")
@@ -43,7 +43,7 @@ class Node(NamedTuple):
     """One object.
 
     Attributes:
-        form: How it is rebuilt. See `replica.Builder`.
+        form: How it is rebuilt. See `Builder`.
         detail: What that needs besides the parts, such as its class.
         parts: By key, either ("plain", value), ("empty", class) or ("node", position).
     """
@@ -74,7 +74,7 @@ class Blueprint:
             self.nodes[position] = node._replace(detail=(*node.detail, checksum))
 
     def _link(self, value: Any) -> tuple[str, Any]:
-        if (kind := type(value)) in _PLAIN:
+        if (kind := type(value)) in PLAIN:
             return "plain", value
         if kind in _EMPTY and not value:
             return _EMPTY[kind]

@@ -8,8 +8,8 @@ import functools
 import logging
 from collections.abc import Callable
 
+from .costs import Costs
 from .timings import Timings
-from .window import Costs
 
 logger = logging.getLogger("picard_diffusion")
 

@@ -1,21 +1,21 @@
 """Keeping a rehearsal from disturbing the real loop, which waits inside the same thread."""
 
+import copy
 import functools
-import random
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode, _push_mode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..execution.rng import preserve_rng
-from ..execution.state import State, copied_iterator, stream_restorer
+from ...execution.rng import preserve_rng
+from ...execution.state import State
 
 _AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "pow", "and", "or")}
+_COPYABLE = {"count", "list_iterator", "range_iterator", "tuple_iterator"}
 _RESHAPING = {"resize_", "squeeze_", "t_", "transpose_", "unsqueeze_"}
 
 
@@ -28,8 +28,7 @@ def isolated(state: State) -> Iterator[None]:
     """Undo what the block does to `state`, to any tensor, and to the random streams."""
     with ExitStack() as stack:
         stack.enter_context(preserve_rng())
-        for restore in filter(None, (state.restore, *map(stream_restorer, (random, np.random)))):
-            stack.callback(restore)
+        stack.callback(state.restore)
         for array in state.large_arrays:  # These are not copied, so a write ends the rehearsal.
             array.flags.writeable = False
             stack.callback(array.setflags, write=True)
@@ -47,6 +46,14 @@ def unwatched(function: Callable[..., Any], /, *args: Any) -> Any:
         return function(*args)
     finally:
         _push_mode(mode)
+
+
+def copied_iterator(iterator: Any) -> Any | None:
+    """Generators and many other iterators have no copy."""
+    with suppress(TypeError):  # Python 3.14 copies no `count` any more.
+        if type(iterator).__name__ in _COPYABLE:
+            return copy.copy(iterator)
+    return None
 
 
 def iterator_for_rehearsal(iterator: Any) -> Any:

@@ -22,51 +22,14 @@ A `with` or `try` around the present statement is not entered again: the real ru
 import ast
 import copy
 import functools
-import inspect
-import linecache
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
 from types import CellType, CodeType, FrameType, FunctionType
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor
+from .isolation import unwatched
+from .positions import LOOPS, Position
+from .turns import remaining
 
-from ..execution.state import is_iterator
-from ..execution.trees import leaves_of
-from .isolation import Stop, unwatched
-
-_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
-_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_LOOPS = (ast.For, ast.While)
 _BARS = ("progress_bar", "tqdm", "trange")
-_MOST_TURNS = 20_000
-
-
-class Position(NamedTuple):
-    """Where a frame stands in its source.
-
-    Attributes:
-        path: The nodes from the function's definition down to the call that the frame waits in,
-            or to its statement if that call cannot be singled out.
-    """
-
-    code: CodeType
-    path: tuple[Any, ...]
-
-    @property
-    def is_in_a_loop(self) -> bool:
-        return any(isinstance(node, _LOOPS) for node in self.path)
-
-    @property
-    def is_in_a_call(self) -> bool:
-        return isinstance(self.path[-1], ast.Call)
-
-
-def position_of(frame: FrameType) -> Position | None:
-    """None where there is no source, and for lambdas, comprehensions and generators."""
-    linecache.lazycache(frame.f_code.co_filename, frame.f_globals)
-    return _position(frame.f_code, frame.f_lasti)
 
 
 def continuation(
@@ -95,7 +58,7 @@ def continuation(
 
         closure = tuple(map(cell, code.co_freevars))
         function = FunctionType(code, frame.f_globals, closure=closure)
-        return function(variables, result, functools.partial(unwatched, _remaining), silent_bar)
+        return function(variables, result, functools.partial(unwatched, remaining), silent_bar)
 
     return resume
 
@@ -104,54 +67,6 @@ def silent_bar(iterable: Any = None, *args: Any, **kwargs: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(iterable, disable=True)
-
-
-@functools.lru_cache(maxsize=256)
-def _position(code: CodeType, offset: int) -> Position | None:
-    _, line, _, column = next(islice(code.co_positions(), offset // 2, None))
-    if code.co_flags & _SUSPENDS or line is None or column is None:
-        return None
-    path = [*_nodes_around(_parsed(code.co_filename), (line, column))]
-    functions = [k for k, node in enumerate(path) if isinstance(node, ast.FunctionDef)]
-    if not functions or path[functions[-1]].name != code.co_name:
-        return None
-    path = path[functions[-1] :]
-    statement = max(k for k, node in enumerate(path) if isinstance(node, ast.stmt))
-    calls = [k for k, x in enumerate(path) if isinstance(x, ast.Call) and _end(x) == (line, column)]
-    if not statement or hasattr(path[statement], "body"):  # It stands in a loop's header, say.
-        calls = []
-    is_plain = calls and not any(isinstance(node, _SCOPES) for node in path[: calls[0]])
-    return (
-        Position(code, (*path[: (calls[0] if is_plain else statement) + 1],)) if statement else None
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _parsed(filename: str) -> ast.Module:
-    try:
-        return ast.parse("".join(linecache.getlines(filename)))
-    except SyntaxError:  # As in a notebook's cell with magics, or a file that has changed.
-        return ast.Module([], [])
-
-
-def _nodes_around(node: Any, end: tuple[int, int]) -> Iterator[Any]:
-    """Each node that holds the expression which ends at `end`, from the outside in."""
-    child: Any
-    for child in ast.iter_child_nodes(node):
-        if not hasattr(child, "lineno"):
-            inner = [*_nodes_around(child, end)]
-        elif (child.lineno, child.col_offset) < end <= _end(child):
-            inner = [*_nodes_around(child, end)] or [None]
-        else:
-            continue
-        if inner:
-            yield child
-            yield from filter(None, inner)
-            return
-
-
-def _end(node: Any) -> tuple[int, int]:
-    return node.end_lineno, node.end_col_offset
 
 
 @functools.lru_cache(maxsize=256)
@@ -167,9 +82,9 @@ def _compiled(position: Position, repeats_call: bool, ends_with_loop: bool) -> C
             body += block[block.index(child) + 1 :]
         if isinstance(parent, ast.Try) and block is parent.body:
             body += [*parent.orelse, *parent.finalbody]
-        if isinstance(parent, _LOOPS) and block is parent.body:
+        if isinstance(parent, LOOPS) and block is parent.body:
             body = [_with_later_turns(parent, body, f"__turns_{k}", headers)]
-            if ends_with_loop and not any(isinstance(node, _LOOPS) for node in path[:k]):
+            if ends_with_loop and not any(isinstance(node, LOOPS) for node in path[:k]):
                 break
     shared = [*dict.fromkeys(code.co_cellvars + code.co_freevars)]
     own = [name for name in code.co_varnames if name not in shared and name.isidentifier()]
@@ -232,38 +147,3 @@ class _Rewriter(ast.NodeTransformer):
         elif name == "super" and not node.args:
             node.args = [ast.Name(word, ast.Load()) for word in ("__class__", self._first)]
         return node
-
-
-def _remaining(iterable: Iterable[Any], present: Any) -> Iterable[Any]:
-    """The items after the one that gave the loop's variables their `present` values."""
-    items, wanted = iter(iterable), [*leaves_of(present)]
-    seen, best = list[Any](), (0, -1)
-    for item in islice(items, _MOST_TURNS):
-        matches = sum(map(_is_that, leaves_of(item), wanted))
-        if matches == len(wanted):
-            return items
-        best = max(best, (matches, -len(seen)))
-        seen.append(item)
-    if best[0]:  # The body has assigned to some of the variables.
-        return chain(seen[1 - best[1] :], items)
-    for number, item in enumerate(seen):  # The header makes new tensors each time.
-        if any(map(_has_values_of, leaves_of(item), wanted)):
-            return chain(seen[number + 1 :], items)
-    if is_iterator(iterable):  # It stands after the present item already.
-        return chain(seen, items)
-    raise Stop("it overwrites the variables of its loop")
-
-
-def _is_that(item: Any, value: Any) -> bool:
-    if isinstance(item, Tensor):
-        return isinstance(value, Tensor) and item.data_ptr() == value.data_ptr()
-    is_plain = type(item) is type(value) and getattr(item, "ndim", 0) == 0
-    if is_plain and item is not value and hasattr(item, "__dict__"):  # Its `==` may ignore them.
-        ours, theirs = [*leaves_of(vars(item))], [*leaves_of(vars(value))]
-        is_plain = len(ours) == len(theirs) and all(map(_is_that, ours, theirs))
-    return item is value or (is_plain and bool(item == value))
-
-
-def _has_values_of(item: Any, value: Any) -> bool:
-    are_tensors = isinstance(item, Tensor) and isinstance(value, Tensor) and value.numel()
-    return bool(are_tensors and torch.equal(item.flatten()[:1].to(value), value.flatten()[:1]))

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .batch import Batch
+from ..batch import Batch
+from ..evaluation import Networks
+from ..flat import CannotParallelize
+from ..modes import Surroundings
+from ..origins import is_library_module
+from ..ranks.split import Failure
+from ..state import State
+from ..watch import parts_of, processor_of
 from .copies import Copies, Replica
-from .evaluation import Networks
-from .flat import CannotParallelize
-from .modes import Surroundings
-from .origins import is_library_module
-from .ranks.split import Failure
-from .state import State
-from .watch import parts_of, processor_of
 
 
 class ThreadRunner:

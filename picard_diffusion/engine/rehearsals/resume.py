@@ -7,16 +7,21 @@ from itertools import dropwhile, takewhile
 from types import CellType, FrameType, FunctionType
 from typing import Any, Protocol
 
-from ..execution.flat import CannotParallelize, Flat
-from ..execution.names import Names
-from ..execution.origins import is_library_module, is_our_module
-from ..execution.state import State, is_iterator
-from .call import Answered, Call, equals, flattened
-from .frames import continuation, position_of, silent_bar
+from ...execution.flat import CannotParallelize, Flat
+from ...execution.names import Names
+from ...execution.origins import is_library_module, is_our_module
+from ...execution.state import State, is_iterator
+from ..call import Answered, Call, equals, flattened
+from .base import Rehearsal
+from .continuation import continuation, silent_bar
 from .isolation import Stop, isolated, iterator_for_rehearsal
-from .rehearsal import Rehearsal
+from .positions import position_of
 
 _BARS = ("pbar", "progress_bar")
+_NO_SOURCE = (
+    "no `for` or `while` around the network's call has source that can be read: write the loop in "
+    "a file or a notebook, and not in a generator"
+)
 
 
 class Surroundings(Protocol):
@@ -90,7 +95,7 @@ class Resume(Rehearsal):
         while frames and not (frames[-1][1] and frames[-1][1].is_in_a_loop):
             frames.pop()
         if not frames:
-            raise Stop("no `for` or `while` around the network's call has source that can be read")
+            raise Stop(_NO_SOURCE)
         first = 0
         for number, (_, position) in enumerate(frames):
             if position is None:

@@ -1,6 +1,5 @@
 """The rehearsal of `speculate`: running the loop again from its start, on the recorded answers."""
 
-import random
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..execution.flat import CannotParallelize, Flat
-from ..execution.modes import Modes
-from ..execution.rng import RandomState
-from ..execution.state import State, copied_iterator, is_iterator
-from ..execution.trees import leaves_of
-from .call import Answered, Call
-from .isolation import isolated, iterator_for_rehearsal
-from .rehearsal import NO_REPEAT, Rehearsal
+from ...execution.flat import CannotParallelize, Flat
+from ...execution.modes import Modes
+from ...execution.rng import RandomState
+from ...execution.state import State, is_iterator
+from ...execution.trees import leaves_of
+from ..call import Answered, Call
+from .base import NO_REPEAT, Rehearsal
+from .isolation import copied_iterator, isolated, iterator_for_rehearsal
 
 _MOST_COPIED = 2**26  # Values in the tensors from outside the loop that are kept as they began.
 
@@ -35,7 +34,7 @@ class Rerun(Rehearsal):
     def __init__(self, loop: Callable[[], Any], roots: list[Any]) -> None:
         super().__init__()
         self._loop = loop
-        self._roots = [*roots, random, np.random]
+        self._roots = roots
         self._start, self._rng, self._modes = self._state(), RandomState(), Modes()
         self._tensors = _copies(self._start.tensors)
         self._iterators = [

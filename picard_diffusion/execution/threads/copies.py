@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..evaluation import Networks
 from .blueprint import Blueprint, Node
-from .evaluation import Networks
-from .replica import Builder
+from .builder import Builder
 
 
 class Replica:

@@ -1,0 +1,1 @@
+"""Several devices in one process, each with a thread and a copy of the networks."""
