@@ -20,8 +20,10 @@ from .lookahead import LookAhead, finite
 
 
 class WindowChooser:
-    """Args:
-    steps: How many the loop will take, if that is known once it has begun.
+    """Gives the window that was asked for, or chooses one once the first step has run.
+
+    Args:
+        steps: How many the loop will take, if that is known once it has begun.
     """
 
     def __init__(

@@ -1,22 +1,25 @@
 """A call of the network, copied out of the loop's reach."""
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..execution.flat import CannotParallelize, Flat, cloned, equal
-from ..execution.modes import autocast_of, device_of
+from ..execution.modes import autocast_of, autocast_to, device_of
 from ..execution.trees import read
 from .deferred import Deferred, flatten_call
 
 
 class Call:
-    """Attributes:
-    index: Its position among the loop's calls.
-    step: Consecutive calls on the same latents are one step.
-    place: Its position in the step.
+    """The arguments of one call, with its position in the run.
+
+    Attributes:
+        index: Its position among the loop's calls.
+        step: Consecutive calls on the same latents are one step.
+        place: Its position in the step.
     """
 
     __slots__ = ("flat", "index", "place", "shapes", "step")
@@ -32,6 +35,10 @@ class Call:
     @property
     def autocast(self) -> torch.dtype | None:
         return self.flat.leaves[1]
+
+    def outside_autocast(self) -> AbstractContextManager[Any]:
+        """For our own arithmetic. The loop's autocast is meant for the network."""
+        return autocast_to(None, device_of(self.flat.leaves)) if self.autocast else nullcontext()
 
 
 class Answered(NamedTuple):

@@ -22,10 +22,12 @@ from .target import Target
 
 
 class Evaluator:
-    """Attributes:
-    history: The steps of each round so far.
-    seconds: The best time of a round at each width.
-    edits: How often the loop has changed the networks.
+    """Runs the rounds of one request, and keeps their record.
+
+    Attributes:
+        history: The steps of each round so far.
+        seconds: The best time of a round at each width.
+        edits: How often the loop has changed the networks.
     """
 
     def __init__(self, target: Target, runner: Runner, options: Options) -> None:

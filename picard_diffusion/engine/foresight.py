@@ -6,7 +6,6 @@ from itertools import cycle
 from typing import Any
 
 from ..execution.flat import CannotParallelize, Flat, is_float
-from ..execution.modes import autocast_to, device_of
 from .call import Answered, Call, is_same, snapshot
 from .drafts import Drafts, answer_like
 from .rehearsals.base import NO_REPEAT, Guess, Rehearsal
@@ -25,7 +24,6 @@ class Foresight:
     def calls(self, present: Call, width: int, guess: Callable[[Call], Flat | None]) -> list[Call]:
         """The present call, and those that would follow it in `width` steps."""
         calls: list[Call] = []
-        device = device_of(present.flat.leaves)
 
         def collect(flat: Flat) -> Flat | None:
             call = self._drafts.following(flat, [*calls]) if calls else present
@@ -34,7 +32,7 @@ class Foresight:
             calls.append(call)
             if width > 1 and call.step == present.step + width - 1 and self._has_one_call_a_step:
                 raise Stop  # The last step's answer would lead to nothing that is wanted.
-            with autocast_to(None, device):  # It is meant for the network, not for us.
+            with call.outside_autocast():
                 return guess(call)
 
         if width == 1 and self._has_one_call_a_step:

@@ -7,7 +7,6 @@ from itertools import takewhile
 import torch
 
 from ..execution.flat import CannotParallelize, Flat, is_float
-from ..execution.modes import autocast_to, device_of
 from ..execution.trees import read
 from ..solver.acceptance import MANY_STEPS, Acceptance
 from ..solver.checks import Tolerance
@@ -54,7 +53,7 @@ class LookAhead:
         drafts = self._drafts
         call = drafts.following(flat)
         self._follow_changes(call, was_edited)
-        with autocast_to(None, device_of(flat.leaves)):  # It is meant for the network, not for us.
+        with call.outside_autocast():
             answer = drafts.accept(call)
         error = 0.0 if answer is None else self._acceptance.error
         if answer is None:
@@ -90,7 +89,7 @@ class LookAhead:
         self._pace = self._pace or self._start(evaluated, seconds)
         if self.window > 1 and not self._drafts.latents.boxes(present):
             self.foresight.find_latents(present, [*self._drafts.recent, *evaluated])
-        with autocast_to(None, device_of(present.flat.leaves)):
+        with present.outside_autocast():
             self._drafts.replace(evaluated)
         return evaluated[0].answer
 

@@ -23,8 +23,10 @@ _SEQUENCES = "diffusers.modular_pipelines.modular_pipeline"
 
 
 class PipelineSurroundings:
-    """Attributes:
-    roots: The pipeline, and the functions among its arguments that rehearsals call.
+    """Tells a rehearsal where the denoising loop ends, and which parts it must leave alone.
+
+    Attributes:
+        roots: The pipeline, and the functions among its arguments that rehearsals call.
     """
 
     def __init__(self, pipe: Any, step: RehearsedStep) -> None:

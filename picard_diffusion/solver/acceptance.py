@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .checks import Tolerance
 
@@ -36,8 +37,8 @@ class Miss(NamedTuple):
         `path` has the real input and then the earlier steps', and `moving` is the part of the
         input that is no conditioning. All are (images, values).
         """
-        gaps = torch.stack([evaluated, *path]).diff(dim=0).norm(dim=2)
-        return torch.cat([gaps, moving.norm(dim=1)[None]])
+        gaps = torch.stack([evaluated, *path]).diff(dim=0)
+        return torch.cat([vector_norm(gaps, dim=2), vector_norm(moving, dim=1)[None]])
 
     @classmethod
     def of(cls, norms: list[list[float]]) -> "Miss":

@@ -25,6 +25,8 @@ import functools
 from types import CellType, CodeType, FrameType, FunctionType
 from typing import Any
 
+from tqdm import tqdm
+
 from .isolation import unwatched
 from .positions import LOOPS, Position
 from .turns import remaining
@@ -64,9 +66,12 @@ def continuation(
 
 
 def silent_bar(iterable: Any = None, *args: Any, **kwargs: Any) -> Any:
-    from tqdm import tqdm
+    return _idle_bar() if iterable is None else tqdm(iterable, disable=True)
 
-    return tqdm(iterable, disable=True)
+
+@functools.cache
+def _idle_bar() -> Any:
+    return tqdm(disable=True)
 
 
 @functools.lru_cache(maxsize=256)

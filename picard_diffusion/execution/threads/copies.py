@@ -28,8 +28,10 @@ class Replica:
 
 
 class Copies:
-    """Attributes:
-    lock: Held for a request.
+    """The networks on the other devices, which last from one request to the next.
+
+    Attributes:
+        lock: Held for a request.
     """
 
     def __init__(self) -> None:

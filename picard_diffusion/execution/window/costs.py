@@ -6,7 +6,7 @@ from itertools import pairwise
 
 _WIDEST = 128
 _WORTHWHILE = 1.1  # A smaller expected gain is within the error of the estimate.
-_OWN_SECONDS = 8e-4  # Our own work for each step that a round evaluates.
+_OWN_SECONDS = 1.5e-3  # Our own work for each step that a round evaluates.
 _REACH = 4  # A window may be this many times as wide as any that was timed.
 
 

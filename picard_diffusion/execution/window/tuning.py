@@ -28,8 +28,10 @@ Measure = Callable[[int], float]
 
 
 class AutomaticWindow:
-    """Args:
-    costs: Knows the rows and the workers. It is given the stored timings.
+    """Decides which rounds to time for one set-up, and keeps what they show.
+
+    Args:
+        costs: Knows the rows and the workers. It is given the stored timings.
     """
 
     def __init__(self, timings: Timings, costs: Costs, measure: Measure) -> None:
