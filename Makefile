@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
+# Python compiles and stores only the modules that it imports, which is a minute quicker than pip
+# compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo gpu-check sweep test test-all test-hub lint wheel-check
 
 demo: $(READY)
@@ -35,5 +39,5 @@ wheel-check: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@

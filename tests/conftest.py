@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import nullcontext
 
@@ -28,6 +29,10 @@ def gpu(request):
     """The device "cuda": a simulated one everywhere, and the real one where there is one."""
     with simulated.gpu() if request.param == "simulated" else nullcontext():
         yield "cuda"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would search all of torch and diffusers.
 
 
 def pytest_runtest_setup(item):

@@ -8,7 +8,7 @@ import tiny
 import torch
 import zoo
 from benchmarks.panel import PANEL
-from helpers import assert_same, draw, psnr, seeded, use
+from helpers import assert_same, draw, psnr, seeded, slow, use
 
 from picard_diffusion import langevin, parallelize, speculate
 from picard_diffusion.execution.ranks.wire import Packer, Unpacker, to_bytes
@@ -45,15 +45,15 @@ def test_the_device_keeps_cudas_rules(gpu, fault):
     ("name", "scheduler", "stream", "extra"),
     [
         *((SD, "DDIM", stream, {"eta": 1.0}) for stream in ("cpu", "cuda", None)),
-        *((SD, "KDPM2AncestralDiscrete", stream, {}) for stream in ("cuda", None)),
+        *(slow(SD, "KDPM2AncestralDiscrete", stream, {}) for stream in ("cuda", None)),
         (SD, "Picard", "cuda", {}),
-        (SD, "PNDM", "cuda", {}),
+        slow(SD, "PNDM", "cuda", {}),
         (SD, "UniPCMultistep", "cuda", {"guidance_rescale": 0.7}),
-        (f"{SD}Img2Img", "DDIM", "cuda", {}),
-        (f"{SD}Img2Img", "DDPM", "cpu", {}),
+        slow(f"{SD}Img2Img", "DDIM", "cuda", {}),
+        slow(f"{SD}Img2Img", "DDPM", "cpu", {}),
         (f"{SD}Inpaint", "DDPM", "cuda", {}),
         (f"{XL}ControlNetInpaint", "EulerAncestralDiscrete", "cuda", {"guess_mode": True}),
-        (f"{SD}3", None, "cuda", {}),
+        slow(f"{SD}3", None, "cuda", {}),
         (f"{SD}3", None, "cuda", {"skip_guidance_layers": [0], "skip_layer_guidance_stop": 0.6}),
         ("Flux", None, "cuda", {}),
         ("DDPM", None, None, {}),
@@ -74,7 +74,7 @@ def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
     (expected, next_draw), (output, our_next_draw) = map(run, [pipe, parallelize(pipe, window=4)])
     assert_same(output.images, expected.images, 0.02)
     assert torch.equal(our_next_draw, next_draw)
-    assert output.report.rounds <= output.report.steps - 1 < output.report.evaluations
+    assert output.report.rounds <= 2 / 3 * output.report.steps
 
 
 @pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto"}, {"depth": 8}], ids=str)

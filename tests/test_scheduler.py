@@ -169,6 +169,7 @@ def test_add_noise_matches_ddpm_on_the_training_grid():
     )
 
 
+@pytest.mark.slow
 def test_in_stock_pipelines(stock):
     reference = draw(use(stock, "DDIM", timestep_spacing="trailing"), steps=100).images
     image = draw(use(stock, "Picard", probability_flow=True), steps=150).images

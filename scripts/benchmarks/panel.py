@@ -52,8 +52,10 @@ class Member:
     def load(self, scheduler: str | None = None):
         index = diffusers.DiffusionPipeline.load_config(self.source)
         absent = {name: None for name, part in index.items() if part == [None, None]}
-        pipe = diffusers.DiffusionPipeline.from_pretrained(self.source, **absent)
-        pipe.to("cuda" if torch.cuda.is_available() else "cpu", torch.float32)
+        pipe = diffusers.DiffusionPipeline.from_pretrained(
+            self.source, dtype=torch.float32, **absent
+        )
+        pipe.to("cuda" if torch.cuda.is_available() else "cpu")
         pipe.set_progress_bar_config(disable=True)
         name, changes = SCHEDULERS[scheduler or self.schedulers[0]]
         kind = PicardScheduler if name == "Picard" else getattr(diffusers, f"{name}Scheduler")

@@ -114,7 +114,7 @@ def test_a_bad_timing_is_outgrown_and_its_seed_keeps_its_image(sample, clock, ba
     calls = iter(range(1 if bad is large else 999))
     clock.cost = lambda rows: roomy(rows) if next(calls, None) is None else bad(rows)
     _, first = sample(steps=12)
-    clock.cost = lambda rows: roomy(rows) / 4
+    clock.cost = lambda rows: roomy(rows) / 3
     later = [sample(seed, 12)[1].report.window for seed in range(1, requests)]
     assert first.report.window == 1 < later[-1]
     assert (sample(steps=12)[1].images == first.images).all()

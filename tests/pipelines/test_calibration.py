@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import PROMPTS, draw, psnr, seeded, use
+from helpers import PROMPTS, draw, psnr, seeded, slow, use
 
 from picard_diffusion import calibrate, parallelize
 
 
-@pytest.mark.parametrize("output_type", ["pt", "np", "pil", "latent"])
+@pytest.mark.parametrize("output_type", [slow("pt"), slow("np"), "pil", slow("latent")])
 def test_compare_gives_the_worst_image_as_it_is_returned(stock, output_type):
     fast = parallelize(use(stock, "DDPM"), window=8, tolerance=0.1)
     call = {"prompt": PROMPTS[:2], "output_type": output_type}

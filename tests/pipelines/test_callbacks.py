@@ -40,13 +40,13 @@ def interrupt(pipe, tensors):
 @pytest.mark.parametrize(
     "change",
     [
-        mirror_latents,
-        swap_prompt,
+        slow(mirror_latents),
+        slow(swap_prompt),
         edit_prompt_in_place,
         raise_guidance,
         enable_freeu,
         scale_a_weight,
-        interrupt,
+        slow(interrupt),
     ],
 )
 @pytest.mark.parametrize("by_closure", [slow(False), True])

@@ -20,11 +20,16 @@ STEPS = 12
 STRICT = {"window": 4, "tolerance": 1e-3}  # So that a small slip shows, and some guesses pass.
 
 
+def assert_saves(report, share=1 / 3):
+    """At least this share of the steps needs no round of its own."""
+    assert report.steps - report.rounds >= share * report.steps
+
+
 def assert_parity(pipe, arguments, within=NEAR, settings=STRICT):
     stock = run(pipe, arguments, STEPS)
     parallel = run(parallelize(pipe, **settings), arguments, STEPS)
     assert parallel.faults(stock, within) == parallel.warnings == []
-    assert parallel.report.rounds < parallel.report.steps
+    assert_saves(parallel.report)
     return stock
 
 
@@ -80,7 +85,7 @@ def test_a_replaced_progress_bar_counts_the_real_steps():
             updates.append("step")
 
     pipe.progress_bar = lambda total: Bar()
-    assert run(parallelize(pipe, window=4), arguments, STEPS).report.rounds < STEPS
+    assert_saves(run(parallelize(pipe, window=4), arguments, STEPS).report, 1 / 2)
     assert updates == ["step"] * STEPS + ["done"]
 
 
@@ -126,7 +131,7 @@ def test_a_change_midway_gives_the_stock_result(name, change):
     stock, parallel = changed(pipe), changed(parallelize(pipe, **STRICT))
     assert parallel.faults(stock, changed(pipe, None).distance(stock) / 10) == []
     assert parallel.warnings == []
-    assert parallel.report.rounds < parallel.report.steps
+    assert_saves(parallel.report)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
@@ -190,7 +195,7 @@ def test_model_offload_moves_each_model_as_often_as_in_stock(name, monkeypatch):
         loaded.clear()
         parallel = run(fast, arguments, STEPS)
         assert parallel.faults(stock, NEAR) == parallel.warnings == []
-        assert parallel.report.rounds < parallel.report.steps
+        assert_saves(parallel.report, 1 / 4)  # A round ends where the next model takes over.
         assert loaded == stock_loads or name == CONTROLLED  # Its two networks alternate.
         assert len(loaded) <= len(stock_loads)
 
@@ -257,7 +262,7 @@ def test_noise_from_any_stream(name, seeds):
         for one in (pipe, parallelize(pipe, window=4))
     )
     assert parallel.faults(stock, NEAR) == parallel.warnings == []
-    assert 2 * parallel.report.rounds <= parallel.report.steps
+    assert_saves(parallel.report, 1 / 2)
 
 
 @pytest.mark.parametrize(
@@ -274,10 +279,11 @@ def test_under_the_usual_modes(mode, within):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [WAN, QWEN, CONTROLLED])
 def test_bfloat16_is_as_near_as_two_roundings_are(name):
+    """Ours and the stock run may round away from the float32 result in opposite directions."""
     pipe, arguments = zoo.build(name)
     exact = run(pipe, arguments, STEPS)
     rounding = run(pipe.to(torch.bfloat16), arguments, STEPS).distance(exact)
-    assert_parity(pipe, arguments, 2**0.5 * rounding, {"window": 4})
+    assert_parity(pipe, arguments, 2 * rounding, {"window": 4})
 
 
 def test_the_automatic_window_and_the_comparison():

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import tiny
 import torch
-from helpers import PROMPTS, assert_same, batch_sizes, draw, seeded, use
+from helpers import PROMPTS, assert_same, batch_sizes, draw, seeded, slow, use
 
 from picard_diffusion import parallelize
 
@@ -59,11 +59,11 @@ def raising(error):
 def test_a_failed_call_leaves_both_pipelines_as_they_were(stock, bad, error):
     before = snapshot(use(stock, "UniPCMultistep"))
     fast = parallelize(stock, window=4)
-    expected = draw(fast).images
+    expected = draw(fast, steps=8).images
     with pytest.raises(error):
         draw(fast, **bad)
     assert fast.unet is stock.unet
-    assert torch.equal(draw(fast).images, expected)
+    assert torch.equal(draw(fast, steps=8).images, expected)
     assert snapshot(stock) == before
 
 
@@ -89,7 +89,7 @@ def out_of_memory_above(rows):
     return hook
 
 
-@pytest.mark.parametrize("rows", [2, 9])
+@pytest.mark.parametrize("rows", [slow(2), 9])
 def test_a_round_too_big_for_memory_is_split(stock, rows):
     fast = parallelize(stock, window=16)
     expected = draw(fast, steps=30)
@@ -116,6 +116,7 @@ def test_max_batch_size_caps_every_call(cap):
     assert max(sizes) == max(1, cap // 2 * 2)  # A pair is cut only if it must be.
 
 
+@pytest.mark.slow
 def test_memory_stays_flat():
     pipe, arguments = tiny.build("DDPM")
     fast = parallelize(pipe, window=2)

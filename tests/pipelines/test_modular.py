@@ -39,14 +39,14 @@ def call(pipe, arguments, steps=FEW_STEPS, **more):
 
 
 def assert_parallel(stock, arguments, steps=12):
-    """Stock to rounding at tolerance 0, and near it in fewer rounds at the default."""
+    """Stock to rounding at tolerance 0, and near it in half the rounds at the default."""
     fast = parallelize(stock, window=WINDOW)
     expected = run(stock, arguments, steps)
     exact, usual = run(fast, arguments, steps, tolerance=0), run(fast, arguments, steps)
     assert exact.faults(expected) == usual.faults(expected, math.inf) == []
     assert exact.warnings == usual.warnings == []
     assert_same(usual.latents[-1], expected.latents[-1], NEAR)
-    assert usual.report.rounds < steps
+    assert usual.report.rounds <= steps / 2
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_the_denoising_blocks_alone_go_on_from_a_state():
     expected = call(stock, arguments, 12)
     assert_same(call(fast, arguments, 12, tolerance=0), expected)
     assert_same(call(fast, arguments, 12), expected, NEAR)
-    assert fast.last_report.rounds < 12
+    assert fast.last_report.rounds <= 6
 
 
 def test_without_a_denoiser_it_gives_the_stock_result_and_says_why():
@@ -211,7 +211,11 @@ def test_a_guider_that_hooks_the_network(name, span):
     assert guided(fast, tolerance=0).faults(expected) == []
     usual = guided(fast)
     assert_same(usual.latents[-1], expected.latents[-1], NEAR)
-    assert usual.report.rounds < 12 or "adding and removing the hook" in usual.warnings[0]
+    if span == (0.0, 1.0):
+        assert "adding and removing the hook" in usual.warnings[0]
+    else:  # The steps after its span run in parallel again.
+        assert usual.report.wavefront[-1].stop == 12
+        assert len(usual.report.wavefront[-2]) > 1
     stock.update_components(guider=diffusers.ClassifierFreeGuidance(3.0))
     assert run(stock, arguments, 12).faults(expected)  # The hook matters.
 
@@ -228,7 +232,7 @@ def test_a_components_manager_that_offloads():
         images = call(fast, arguments, 12, output="images", tolerance=0)
         assert (stock.transformer.device.type, stock.vae.device.type) == ("cpu", "cuda")
         assert_same(images.cpu(), call(stock, arguments, 12, output="images").cpu())
-        assert call(fast, arguments, 12).report.rounds < 12
+        assert call(fast, arguments, 12).report.rounds <= 6
 
 
 def test_updating_components_leaves_the_source_unchanged(shared):

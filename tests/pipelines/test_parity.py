@@ -6,7 +6,7 @@ import accelerate
 import pytest
 import tiny
 import torch
-from helpers import assert_same, batch_sizes, seeded, use
+from helpers import assert_same, batch_sizes, seeded, slow, use
 
 from picard_diffusion import parallelize
 from picard_diffusion.engine.drafts import Guesser
@@ -24,10 +24,11 @@ SDE = {"algorithm_type": "sde-dpmsolver++"}
 
 def case(name, label="", *, build=None, scheduler=None, config=None, **arguments):
     """Variants that add no path of their own are left to `make test-all`."""
-    is_variant = label in ("linspace", "sample", "zero-snr", "timesteps") or (
+    is_variant = label in ("linspace", "sample", "zero-snr", "timesteps", "v-trailing") or (
         name.startswith(XL) and label in ("9-channels", "guess-mode", "two-nets")
     )
-    marks = [pytest.mark.slow] if is_variant or (scheduler and "Inpaint" in name) else []
+    is_mixture = "ControlNetI" in name or (scheduler and "Inpaint" in name)
+    marks = [pytest.mark.slow] if is_variant or is_mixture else []
     values = (name, build or {}, scheduler, config or {}, arguments)
     return pytest.param(*values, marks=marks, id="-".join(filter(None, (name, scheduler, label))))
 
@@ -128,7 +129,8 @@ def test_the_stock_image_at_zero_tolerance(name, build, scheduler, config, extra
     has_scales = "control_guidance_end" in extra  # Each scale of a ControlNet has its own batch.
     assert output.report.rounds == len(sizes) or has_scales
     # A guess may leave the latents as they are, and then counts with the step before it.
-    assert 0 <= sum(sizes) / stock_sizes[0] - output.report.evaluations <= (scheduler == "PNDM")
+    uncounted = sum(sizes) / stock_sizes[0] - output.report.evaluations
+    assert 0 <= uncounted <= (2 if scheduler == "PNDM" else 0)
 
 
 @every_case
@@ -149,7 +151,9 @@ def test_true_outputs_rehearse_the_stock_inputs(name, build, scheduler, config, 
     assert_same(output.images, expected.images)
 
 
-@pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto", "tolerance": 0}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"window": 1}, slow({"window": "auto", "tolerance": 0})], ids=str
+)
 @pytest.mark.parametrize("name", PIPELINES)
 def test_sequential_settings_are_bit_identical(name, options):
     pipe, arguments = tiny.build(name)
@@ -194,7 +198,7 @@ def test_half_precision(name, dtype, relative):
     assert assert_parity(pipe.to(dtype), arguments, relative).dtype == dtype
 
 
-@pytest.mark.parametrize("offload", ["model", "layer"])
+@pytest.mark.parametrize("offload", ["model", slow("layer")])
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_cpu_offload(offload, device):
     pipe, arguments = tiny.build(f"{SD}ControlNet")

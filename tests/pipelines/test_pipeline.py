@@ -106,7 +106,7 @@ def test_a_subclass_that_keeps_the_stock_loop_saves_rounds(stock):
     class Renamed(StableDiffusionPipeline):
         pass
 
-    assert draw(parallelize(quiet(Renamed.from_pipe(stock)), window=8)).report.rounds < 20
+    assert draw(parallelize(quiet(Renamed.from_pipe(stock)), window=8)).report.rounds <= 12
 
 
 def test_what_has_no_denoising_loop_is_refused_by_name(stock):

@@ -7,13 +7,13 @@ import pytest
 import torch
 from benchmarks.defaults import Setting, survey
 from benchmarks.panel import PANEL, psnr
-from helpers import seeded
+from helpers import seeded, slow
 
 from picard_diffusion import parallelize, speculate
 from picard_diffusion.execution.window.costs import expected_rounds
 
 
-@pytest.mark.parametrize("model", [name for name in PANEL if name != "cifar"])
+@pytest.mark.parametrize("model", ["bundled", slow("bundled-128"), "shapes", "flow"])
 def test_the_default_gives_the_stock_image(model):
     seeds = range(1 if "128" in model else 3)
     runs = survey(Setting(model, PANEL[model].schedulers[0], 20, 7.5, seeds, windows=(8,)))
@@ -21,7 +21,7 @@ def test_the_default_gives_the_stock_image(model):
     assert not any(run.warned for run in runs)
 
 
-@pytest.mark.parametrize("model", ["bundled", "shapes", "flow"])
+@pytest.mark.parametrize("model", [slow("bundled"), "shapes", "flow"])
 def test_the_rounds_of_fifty_steps(model):
     runs = survey(Setting(model, PANEL[model].schedulers[0], 50, 3, range(2), windows=(4, 8)))
     for window, most in ((4, 16.5), (8, 13)):
@@ -30,7 +30,7 @@ def test_the_rounds_of_fifty_steps(model):
         assert rounds == pytest.approx(expected_rounds(50, window), rel=0.25)
 
 
-@pytest.mark.parametrize(("model", "name"), [("bundled", "PNDM"), ("flow", "flow UniPC")])
+@pytest.mark.parametrize(("model", "name"), [slow("bundled", "PNDM"), ("flow", "flow UniPC")])
 def test_no_far_image_is_silent(model, name):
     runs = survey(Setting(model, name, 25, 7.5, range(5), windows=(8,)))
     assert any(run.warned for run in runs)

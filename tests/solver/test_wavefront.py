@@ -28,17 +28,19 @@ def survey(stock, seeds, window, **arguments):
     [
         ("DDIM", {}),
         slow("DDPM", {}),
-        ("Picard", {}),
+        slow("Picard", {}),
         slow("Picard", {"probability_flow": True}),
         slow("PNDM", {"skip_prk_steps": True}),
         slow("EulerDiscrete", {}),
         ("EulerAncestralDiscrete", {}),
-        ("HeunDiscrete", {}),
+        slow("HeunDiscrete", {}),
         slow("LMSDiscrete", {}),
-        ("DPMSolverMultistep", {}),
+        slow("DPMSolverMultistep", {}),
         slow("DPMSolverMultistep", {"use_karras_sigmas": True}),
         slow("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++"}),
-        ("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++", "use_karras_sigmas": True}),
+        slow(
+            "DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++", "use_karras_sigmas": True}
+        ),
         ("UniPCMultistep", {}),
     ],
     ids=str,
@@ -100,7 +102,7 @@ def test_flow_matching_on_a_closed_form_velocity(name):
     assert output.report.rounds <= 50 / 3
 
 
-@pytest.mark.parametrize("scheduler", ["DDIM", "DDPM", "Picard"])
+@pytest.mark.parametrize("scheduler", [slow("DDIM"), "DDPM", slow("Picard")])
 @pytest.mark.parametrize("options", [{"window": 1}, {"tolerance": 0}], ids=str)
 def test_sequential_settings_are_bit_identical(stock, scheduler, options):
     use(stock, scheduler, timestep_spacing="trailing", set_alpha_to_one=False)
@@ -149,7 +151,7 @@ def test_euler_at_zero_terminal_snr_in_float16():
 @pytest.mark.parametrize(
     ("device", "dtype"),
     [
-        ("cpu", torch.bfloat16),
+        slow("cpu", torch.bfloat16),
         pytest.param("cuda", torch.float32, marks=pytest.mark.cuda),
         pytest.param("cuda", torch.float16, marks=pytest.mark.cuda),
     ],
@@ -210,8 +212,8 @@ def test_memory_follows_the_window_not_the_steps(stock):
         return sizes[-1]
 
     sizes = []
-    few, many = held_bytes(40), held_bytes(400)
-    assert many - few < 360 * 1024 / 5  # One latent of this model is 1 KiB.
+    few, many = held_bytes(40), held_bytes(240)
+    assert many - few < 200 * 1024 / 5  # One latent of this model is 1 KiB.
 
 
 @pytest.mark.parametrize("kind", ["epsilon", "v_prediction", "sample"])

@@ -9,7 +9,7 @@ import sys
 import pytest
 import rank_scenarios
 import torch
-from helpers import ROOT, assert_same, batch_sizes, draw, free_port, rank_environments
+from helpers import ROOT, assert_same, batch_sizes, draw, free_port, rank_environments, slow
 
 LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
 EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "two_calls", "speculated"]
@@ -53,7 +53,7 @@ def world(tmp_path_factory):
     return results
 
 
-every_size = pytest.mark.parametrize("size", [2, 3, 4])
+every_size = pytest.mark.parametrize("size", [2, 3, slow(4)])
 
 
 def assert_all_equal(images, expected):
@@ -112,8 +112,8 @@ def test_a_hand_written_loop(world, size):
 
 
 def test_threads_give_the_image_of_as_many_ranks(world):
-    image, report, *_ = world(4, "shares")[0]
-    output = draw(rank_scenarios.bundled(devices=["cpu"] * 4))
+    image, report, *_ = world(3, "shares")[0]
+    output = draw(rank_scenarios.bundled(devices=["cpu"] * 3))
     assert_same(output.images, image, 1e-5)
     assert output.report.wavefront == report.wavefront
 
@@ -168,7 +168,7 @@ def test_workers_outlast_idling_and_a_bad_request(world):
 
 @pytest.mark.parametrize(
     ("size", "message"),
-    [(2, "Rank 0 is gone"), (3, "Rank 2 did not answer within 3 s"), (4, "Rank 3 is gone")],
+    [(2, "Rank 0 is gone"), (3, "Rank 2 did not answer within 3 s"), slow(4, "Rank 3 is gone")],
 )
 def test_a_lost_rank_is_named_by_all_the_others(world, size, message):
     survivors = list(filter(None, world(size, LOSSES[size])))
@@ -196,10 +196,8 @@ LAUNCHERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["two nodes", *(pytest.param(n, marks=pytest.mark.slow) for n in ("torchrun", "accelerate"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAUNCHERS)
 def test_the_command_line_under_a_launcher(name, tmp_path):
     command = [ROOT / "scripts/generate.py", "a bag", "--window=4", "--steps=8", "--json"]
     command += ["--device=cpu", "-o", f"{tmp_path}/out/"]
