@@ -83,8 +83,8 @@ class Rounds:
         return answers if all(map(passed.get, untested)) else self.run(calls, room, in_turn)
 
     def prepare(self, calls: Sequence[Flat]) -> None:
-        """Test unknown code before `run_unchecked`, whose time must be that of allowed batches."""
-        shares = self._shares(calls, 1, merge=True) if self.findings.suspects else []
+        """Test unknown code before `run_unchecked`, which must time allowed, untraced batches."""
+        shares = self._shares(calls, 1, merge=True) if self.findings.is_unknown else []
         if any(one.batch.on_trial for share in shares for one in share):
             self.run(calls)
         self._state_check(calls, beside=False)

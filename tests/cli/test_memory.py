@@ -12,7 +12,7 @@ import tiny
 import torch
 import zoo
 from diffusers import AutoencoderKL, StableDiffusionPipeline
-from helpers import draw, rank_environments, slow
+from helpers import assert_same, draw, rank_environments, seeded, slow
 from peft import LoraConfig, get_peft_model_state_dict
 from single_file import save_single_file
 from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
@@ -98,6 +98,20 @@ def test_an_offloaded_model_gives_the_same_image(stock, kind):
         output = draw(fast, steps=8, output_type="np")
         assert np.abs(output.images - expected).mean() < 0.01
         assert output.report.window == 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_sequential_offloading_gives_the_same_image(gpu):
+    pipe, arguments = tiny.build("StableDiffusion")
+    expected = pipe(**arguments, generator=seeded()).images
+    offload(pipe, "sequential", torch.device(gpu))
+    fast = parallelize(pipe, window=4)
+    for _ in range(2):
+        output = fast(**arguments, generator=seeded())
+        assert_same(output.images.cpu(), expected, 0.02)
+        assert output.report.rounds <= 5
+    assert pipe.unet.conv_in.weight.is_meta
 
 
 @pytest.mark.slow

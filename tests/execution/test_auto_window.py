@@ -103,6 +103,12 @@ def test_timing_a_cheap_model_takes_under_a_second_and_changes_nothing(sample, c
     assert (output.images == sample(window=output.report.window)[1].images).all()
 
 
+def test_the_tracing_of_a_hook_is_not_taken_for_the_networks_time(sample, clock):
+    is_traced = torch.overrides._get_current_function_mode_stack  # The clock is such a hook.
+    clock.cost = lambda rows: roomy(rows) * (3 if is_traced() else 1)
+    assert sample()[1].report.window > 1
+
+
 def test_a_first_call_that_runs_cold_is_not_taken_for_a_large_model(sample, clock):
     costs = iter([0.45])
     clock.cost = lambda rows: next(costs, roomy(rows))

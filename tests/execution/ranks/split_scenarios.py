@@ -13,6 +13,7 @@ from diffusers import ContextParallelConfig
 from helpers import seeded
 from rank_scenarios import outcome
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 from picard_diffusion import parallelize, serve, speculate
 
@@ -99,16 +100,23 @@ def split_by_hand(pipe, groups):
         pipe.transformer.enable_parallelism(config=config)
 
 
-def own_mesh():
+def own_mesh(split=split_by_hand):
     pipe, arguments = build("WanPipeline")
     expected = sample(pipe, arguments)
-    split_by_hand(pipe, int(os.environ["WORLD_SIZE"]) // 2)
+    split(pipe, int(os.environ["WORLD_SIZE"]) // 2)
     fast = parallelize(pipe, **EXACT)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         actual = sample(fast, arguments)
     said = " ".join(str(one.message) for one in caught)
     return actual, expected, sample(pipe, arguments), fast.last_report, said
+
+
+def sharded():
+    def shard(pipe, groups):
+        fully_shard(pipe.transformer, mesh=init_device_mesh("cpu", (2 * groups,)))
+
+    return own_mesh(shard)
 
 
 def edited():

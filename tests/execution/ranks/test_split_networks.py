@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 FAMILIES = ["wan", "flux", "qwen", "odd_prompt"]
 SCENARIOS = {
-    2: ["own_mesh", "all_reduce", "one_group", "offloaded_lora", "compiled"],
+    2: ["own_mesh", "sharded", "all_reduce", "one_group", "offloaded_lora", "compiled"],
     4: [*FAMILIES, "own_mesh", "edited", "served", "refusals", "group_fails", "one_rank_fails"],
 }
 
@@ -58,12 +58,19 @@ def test_the_users_own_pairs_get_the_steps(world):
         assert (report.ranks, report.window) == (4, 4)
 
 
-def test_a_network_split_over_all_ranks_is_sampled_sequentially(world):
-    for actual, expected, afterwards, report, said in world(2, "own_mesh"):
+@pytest.mark.parametrize(
+    ("scenario", "cause"),
+    [
+        ("own_mesh", "context or tensor parallelism of WanTransformer3DModel"),
+        ("sharded", "sharded module FSDPWanTransformer3DModel"),
+    ],
+)
+def test_a_network_split_over_all_ranks_is_sampled_sequentially(world, scenario, cause):
+    for actual, expected, afterwards, report, said in world(2, scenario):
         assert torch.equal(actual, afterwards)
         assert_same(actual, expected, 2e-5)
         assert report.rounds == report.steps == 6
-        assert "context or tensor parallelism of WanTransformer3DModel" in said
+        assert cause in said
 
 
 def test_a_network_that_talks_to_other_ranks_is_refused_or_run_in_turn(world):
