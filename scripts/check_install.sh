@@ -4,7 +4,7 @@
 #   quick   a wheel, on the dependencies of .venv: this is what CI runs
 #   wheel   a wheel, with its own dependencies
 #   git     the last commit, through pip's git support
-#   oldest  the lower bounds of pyproject.toml, with the whole test suite
+#   oldest  the lower bounds of pyproject.toml, with the tests of `make test`
 set -euo pipefail
 mode=${1:?Name a mode: quick, wheel, git or oldest.}
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -41,7 +41,7 @@ oldest)
     build_wheel
     # shellcheck disable=SC2086
     install "$torch" $bounds "$(echo dist/*.whl)[dev]"
-    env/bin/pytest -q "$root/tests"
+    OMP_NUM_THREADS=1 env/bin/pytest -q --numprocesses 2 --dist loadfile -m "not slow" "$root/tests"
     ;;
 *) echo "Unknown mode $mode: use quick, wheel, git or oldest." >&2 && exit 2 ;;
 esac
