@@ -34,6 +34,9 @@ def measure(task: tuple[str, int]) -> tuple[float, float, int]:
     network, step = denoiser_of(stock), stock.scheduler.step
     network.register_forward_pre_hook(_round_input, with_kwargs=True)
     network.register_forward_hook(_round_output)
+    if member.prompts:  # A flow scheduler hands the decoder latents in the network's dtype.
+        decode = stock.vae.decode
+        stock.vae.decode = lambda latents, **options: decode(latents.float(), **options)
 
     def run(pipe):
         return pipe(**member.arguments([seed], STEPS, 5))
