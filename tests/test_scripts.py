@@ -38,6 +38,7 @@ def test_rounds_are_interpolated_at_the_target_error():
     assert matched(points) == pytest.approx((0.175, 45, 32.5, 9, 85))
 
 
+@pytest.mark.slow
 def test_every_parallel_method_of_the_scaling_study_saves_rounds():
     sequential, *parallel = scaling.diffusion_rounds("mixture", 64, seed=0)
     assert max(parallel) < sequential / 2

@@ -171,6 +171,7 @@ def test_logistic_regression_against_quadrature():
     assert_moments(result.sample, mean, covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm_1", [False, True])
 def test_a_gradient_error_does_not_grow_with_the_horizon(algorithm_1):
     """For an alpha-convex f, chains whose gradients differ by delta stay within delta / alpha."""
@@ -276,6 +277,7 @@ def test_bad_arguments_are_named(bad):
         langevin.sample(pytest.fail, **{"x0": X0, "step_size": 0.1, "steps": 10} | bad)
 
 
+@pytest.mark.slow
 def test_it_does_not_import_diffusers():
     program = "import sys, picard_diffusion.langevin; print('diffusers' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"

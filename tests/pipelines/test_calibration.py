@@ -54,6 +54,7 @@ def test_a_comparison_that_cannot_be_reported_is_refused(stock, bad):
         draw(parallelize(stock), **bad)
 
 
+@pytest.mark.slow
 def test_calibrate_finds_the_loosest_tolerance_that_meets_the_target(stock):
     common = {"num_inference_steps": 20, "output_type": "pt"}
     calls = [

@@ -61,6 +61,7 @@ def test_depth_reaches_the_sequential_image_and_warns_until_then(stock):
     assert qualities[-1] > 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["Img2Img", "Inpaint", "ControlNet"])
 def test_depth_on_other_tasks(task):
     pipe, arguments = tiny.build(f"StableDiffusion{task}")

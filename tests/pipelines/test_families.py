@@ -9,7 +9,12 @@ from zoo.runs import FEW_STEPS, NEAR, STEPS, WINDOW, Run, altered, run
 
 from picard_diffusion import parallelize
 
-SLOW = {"QwenImageEditPipeline", "WanPipeline:per-token-timesteps"}
+SLOW = {
+    *("QwenImageEditPipeline", "WanPipeline:per-token-timesteps", "FluxFillPipeline"),
+    *("WanImageToVideoPipeline:two-transformers", "StableDiffusionInstructPix2PixPipeline"),
+    *("KDPM2AncestralDiscreteScheduler", "DPMSolverSinglestepScheduler", "TCDScheduler"),
+    *("EDMEulerScheduler", "EDMDPMSolverMultistepScheduler", "PixArtSigmaPipeline"),
+}
 # The guesses are poor where a random network's output jumps from one timestep to the next.
 OVER_NINE_ROUNDS = {
     "WanPipeline",

@@ -134,6 +134,7 @@ def test_memory_stays_flat():
     assert later_blocks - blocks < 150  # Less than one object for each call.
 
 
+@pytest.mark.slow
 def test_a_compiled_network_sees_few_shapes(stock):
     fast = parallelize(stock, window=12)
     expected = draw(fast, steps=50).images

@@ -78,6 +78,7 @@ def test_a_callback_may_change_shapes(changes):
     assert len(output.report.wavefront[4]) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
 @pytest.mark.parametrize("name", [SD, XL, f"{SD}3", "Flux"])
 def test_autocast_keeps_the_saving(name, dtype):

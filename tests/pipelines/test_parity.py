@@ -23,12 +23,10 @@ SDE = {"algorithm_type": "sde-dpmsolver++"}
 
 
 def case(name, label="", *, build=None, scheduler=None, config=None, **arguments):
-    """Variants that add no path of their own are left to `make test-all`."""
-    is_variant = label in ("linspace", "sample", "zero-snr", "timesteps", "v-trailing") or (
-        name.startswith(XL) and label in ("9-channels", "guess-mode", "two-nets")
-    )
-    is_mixture = "ControlNetI" in name or (scheduler and "Inpaint" in name)
-    marks = [pytest.mark.slow] if is_variant or is_mixture else []
+    """Most variants are left to `make test-all`."""
+    is_usual = label in ("", "guess-mode", "two-nets", "several", "eta", "sde", "plms", "refiner")
+    is_mixture = "ControlNetI" in name or ("ControlNet" in name and name.startswith(XL))
+    marks = [] if is_usual and not (is_mixture or (scheduler and not label)) else [pytest.mark.slow]
     values = (name, build or {}, scheduler, config or {}, arguments)
     return pytest.param(*values, marks=marks, id="-".join(filter(None, (name, scheduler, label))))
 

@@ -72,6 +72,7 @@ def two_ranks(tmp_path, capfd):
         yield started
 
 
+@pytest.mark.slow
 def test_a_day_in_the_life_of_two_ranks(two_ranks, stock, capfd):
     service, ranks = two_ranks
     generate = service.api.images.with_raw_response.generate

@@ -196,6 +196,7 @@ def test_a_nan_in_a_guess_is_thrown_away(stock):
     assert output.report.rounds >= 10
 
 
+@pytest.mark.slow
 def test_memory_follows_the_window_not_the_steps(stock):
     def held_bytes(steps):
         def measure(pipe, step, timestep, tensors):

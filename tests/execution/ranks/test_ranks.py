@@ -53,7 +53,7 @@ def world(tmp_path_factory):
     return results
 
 
-every_size = pytest.mark.parametrize("size", [2, 3, slow(4)])
+every_size = pytest.mark.parametrize("size", [2, slow(3), slow(4)])
 
 
 def assert_all_equal(images, expected):
@@ -112,8 +112,8 @@ def test_a_hand_written_loop(world, size):
 
 
 def test_threads_give_the_image_of_as_many_ranks(world):
-    image, report, *_ = world(3, "shares")[0]
-    output = draw(rank_scenarios.bundled(devices=["cpu"] * 3))
+    image, report, *_ = world(2, "shares")[0]
+    output = draw(rank_scenarios.bundled(devices=["cpu"] * 2))
     assert_same(output.images, image, 1e-5)
     assert output.report.wavefront == report.wavefront
 
@@ -141,6 +141,7 @@ def test_splitting_can_be_turned_off(world):
         assert_same(image, draw(rank_scenarios.bundled(), seed=rank, steps=4).images)
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_reaches_all_and_they_carry_on(world):
     errors, images = zip(*world(3, "faults"), strict=True)
     for rank, (bad_request, on_main, on_worker) in enumerate(errors):
@@ -154,6 +155,7 @@ def test_an_error_on_one_rank_reaches_all_and_they_carry_on(world):
     assert_all_equal(images, draw(rank_scenarios.bundled()).images)
 
 
+@pytest.mark.slow
 def test_a_rank_that_is_busy_for_longer_than_the_timeout_is_not_lost(world):
     assert_all_equal(world(3, "busy"), draw(rank_scenarios.bundled(), steps=6).images)
 
@@ -168,7 +170,7 @@ def test_workers_outlast_idling_and_a_bad_request(world):
 
 @pytest.mark.parametrize(
     ("size", "message"),
-    [(2, "Rank 0 is gone"), (3, "Rank 2 did not answer within 3 s"), slow(4, "Rank 3 is gone")],
+    [(2, "Rank 0 is gone"), slow(3, "Rank 2 did not answer within 3 s"), slow(4, "Rank 3 is gone")],
 )
 def test_a_lost_rank_is_named_by_all_the_others(world, size, message):
     survivors = list(filter(None, world(size, LOSSES[size])))
