@@ -75,6 +75,7 @@ def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
     assert_same(output.images, expected.images, 0.02)
     assert torch.equal(our_next_draw, next_draw)
     assert output.report.rounds <= 2 / 3 * output.report.steps
+    assert output.report.evaluations >= output.report.steps
 
 
 @pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto"}, {"depth": 8}], ids=str)

@@ -14,7 +14,7 @@ import simulated
 import tiny
 import torch
 import zoo
-from helpers import assert_same, seeded
+from helpers import assert_same, seeded, slow
 from torch import nn
 
 from picard_diffusion import parallelize, speculate
@@ -22,7 +22,6 @@ from picard_diffusion.execution.threads import builder, copies, devices
 
 CPUS = ["cpu"] * 4
 EXACT = {"window": 4, "tolerance": 1e-6}  # Then any fault of a copy shows against stock.
-slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.cuda)])

@@ -9,14 +9,13 @@ import sys
 import pytest
 import torch
 from benchmarks import regressions
-from helpers import seeded
+from helpers import seeded, slow
 from torch.distributions import Normal
 
 from picard_diffusion import langevin
 from picard_diffusion.langevin.posterior import fitting, geometry
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 F32, F64 = torch.float32, torch.float64
 MEAN, DEVIATION = torch.tensor([3.0, -500.0, 0.0]), torch.tensor([0.01, 100.0, 1.0])
 

@@ -6,7 +6,7 @@ import diffusers
 import pytest
 import torch
 from diffusers import DDIMScheduler
-from helpers import draw
+from helpers import draw, slow
 
 from picard_diffusion import DEMO_MODEL
 from picard_diffusion.loading.schedulers import check_steps, scheduler_for
@@ -53,7 +53,7 @@ def test_spellings(typed, ours):
 @pytest.mark.parametrize(
     "name",
     [
-        name if name in (*NAMES, "dpm++-karras") else pytest.param(name, marks=pytest.mark.slow)
+        name if name in (*NAMES, "dpm++-karras") else slow(name)
         for name in SCHEDULERS
         if not name.startswith(("flow-", "edm-"))
     ],

@@ -7,7 +7,7 @@ import pytest
 import torch
 import zoo
 from diffusers import DiffusionPipeline, ImagePipelineOutput, StableDiffusionPipeline
-from helpers import quiet
+from helpers import quiet, slow
 from own_loops import Community, Momentum, build
 from PIL import Image
 from zoo.inputs import photo
@@ -153,7 +153,7 @@ def test_a_loop_that_decodes_at_every_step_runs_in_turn_and_says_why():
 
 @pytest.mark.parametrize(
     "name",
-    ["KandinskyV22CombinedPipeline", pytest.param("VisualClozePipeline", marks=pytest.mark.slow)],
+    ["KandinskyV22CombinedPipeline", slow("VisualClozePipeline")],
 )
 def test_a_combined_pipeline_runs_each_of_its_loops_in_parallel(name):
     (pipe, arguments), seen = zoo.build(name), []

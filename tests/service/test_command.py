@@ -9,7 +9,7 @@ import pytest
 import tiny
 import zoo
 from click.testing import CliRunner
-from helpers import seeded
+from helpers import seeded, slow
 from PIL import Image
 from serving import STEPS, distance, encoded, opened, running
 from zoo.inputs import photo
@@ -82,7 +82,7 @@ def test_a_seed_also_fixes_noise_that_a_loop_draws_globally():
     "name",
     [
         "StableDiffusionInstructPix2PixPipeline",
-        pytest.param("FluxFillPipeline", marks=pytest.mark.slow),
+        slow("FluxFillPipeline"),
     ],
 )
 def test_an_editing_model_serves_edits_only(name, tmp_path):

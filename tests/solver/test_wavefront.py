@@ -213,8 +213,8 @@ def test_memory_follows_the_window_not_the_steps(stock):
         return sizes[-1]
 
     sizes = []
-    few, many = held_bytes(40), held_bytes(240)
-    assert many - few < 200 * 1024 / 5  # One latent of this model is 1 KiB.
+    few, many = held_bytes(40), held_bytes(400)
+    assert many - few < 360 * 1024 / 5  # One latent of this model is 1 KiB.
 
 
 @pytest.mark.parametrize("kind", ["epsilon", "v_prediction", "sample"])

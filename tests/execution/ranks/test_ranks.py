@@ -111,9 +111,10 @@ def test_a_hand_written_loop(world, size):
     assert min(calls) >= 5
 
 
-def test_threads_give_the_image_of_as_many_ranks(world):
-    image, report, *_ = world(2, "shares")[0]
-    output = draw(rank_scenarios.bundled(devices=["cpu"] * 2))
+@every_size
+def test_threads_give_the_image_of_as_many_ranks(world, size):
+    image, report, *_ = world(size, "shares")[0]
+    output = draw(rank_scenarios.bundled(devices=["cpu"] * size))
     assert_same(output.images, image, 1e-5)
     assert output.report.wavefront == report.wavefront
 
