@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from .demo import DEMO_MODEL
     from .engine.speculation import speculate
     from .pipelines import PicardStableDiffusionPipeline, calibrate, parallelize, serve
+    from .report import Report
     from .scheduler import PicardScheduler
-    from .solver.report import Report
 
 __all__ = [
     "DEMO_MODEL",
@@ -31,7 +31,7 @@ _HOMES = {
     "DEMO_MODEL": ".demo",
     "PicardScheduler": ".scheduler",
     "PicardStableDiffusionPipeline": ".pipelines",
-    "Report": ".solver.report",
+    "Report": ".report",
     "SchedulerMixin": ".scheduler",  # diffusers looks for it here when it loads a PicardScheduler.
     "calibrate": ".pipelines",
     "parallelize": ".pipelines",

@@ -10,7 +10,7 @@ from diffusers.schedulers.scheduling_utils import KarrasDiffusionSchedulers, Sch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from .solver.checks import require_count, require_number
+from .checks import require_count, require_number
 from .solver.grid import exponential_step, paper_grid
 from .solver.levels import Level, widen
 

@@ -20,8 +20,8 @@ from torch import Tensor
 from torch._C import _functorch as functorch
 from torch.overrides import TorchFunctionMode
 
-from picard_diffusion.engine.deferred import Deferred
-from picard_diffusion.execution.trees import leaves_of, map_leaves
+from picard_diffusion.objects.trees import leaves_of, map_leaves
+from picard_diffusion.rounds.deferred import Deferred
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 _READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}

@@ -11,8 +11,8 @@ from benchmarks.panel import PANEL
 from helpers import assert_same, draw, psnr, seeded, slow, use
 
 from picard_diffusion import langevin, parallelize, speculate
-from picard_diffusion.execution.ranks.wire import Packer, Unpacker, to_bytes
-from picard_diffusion.execution.trees import map_tensors
+from picard_diffusion.objects.trees import map_tensors
+from picard_diffusion.workers.ranks.wire import Packer, Unpacker, to_bytes
 
 SD, XL = "StableDiffusion", "StableDiffusionXL"
 ROUNDING = 5e-3  # A real GPU convolves in TF32.

@@ -11,8 +11,8 @@ from PIL import Image
 from ..loading.calls import Result, call_arguments, timed_call, with_defaults
 from ..loading.images import keep_outside, psnr
 from ..notes import note, plain, stage
+from ..report import Report
 from ..settings.model import Settings
-from ..solver.report import Report
 from .comparison import comparison_png
 from .outputs import comparison_path, encode, save, sequential_twin
 from .progress import sampling_bar

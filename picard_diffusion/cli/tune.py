@@ -5,8 +5,8 @@ from typing import Any
 
 from PIL import Image
 
-from ..execution.window.costs import expected_rounds
-from ..execution.window.tuning import AutomaticWindow
+from ..engine.window.costs import expected_rounds
+from ..engine.window.tuning import AutomaticWindow
 from ..loading.calls import call_arguments, timed_call, with_defaults
 from ..loading.modular import guided, interface_of
 from ..loading.tasks import parameters_of

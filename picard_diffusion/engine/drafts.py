@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..execution.flat import Flat, is_float
+from ..objects.flat import Flat, is_float
+from ..rounds.call import Answered, Call, is_same, snapshot
 from ..solver.acceptance import Acceptance, Miss
 from ..solver.levels import widen
 from ..solver.predictor import POINTS, Point, fit_trend
-from .call import Answered, Call, is_same, snapshot
 from .latents import Latents, as_rows, cropped
 from .streams import Stream
 

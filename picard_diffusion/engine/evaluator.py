@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 
-from ..execution.evaluation import run_everywhere
-from ..execution.flat import CannotParallelize, Flat
-from ..execution.guards import cache_in, refuse
-from ..execution.options import Options
-from ..execution.probe import StatefulError
-from ..execution.ranks.link import LostRankError
-from ..execution.ranks.split import is_from_another_rank
-from ..execution.rounds import Rounds
-from ..execution.runner import Runner
-from ..execution.tracing import NeedsOtherRanks
-from ..execution.watch import NetworkWatch, diffusers_hooks_in
-from .call import Call
+from ..networks.guards import cache_in, refuse
+from ..networks.probe import StatefulError
+from ..networks.watch import NetworkWatch, diffusers_hooks_in
+from ..objects.flat import CannotParallelize, Flat
+from ..options import Options
+from ..rounds.call import Call
+from ..rounds.rounds import Rounds
+from ..workers.evaluation import run_everywhere
+from ..workers.ranks.link import LostRankError
+from ..workers.ranks.runner import is_from_another_rank
+from ..workers.runner import Runner
+from ..workers.tracing import NeedsOtherRanks
 from .target import Target
 
 

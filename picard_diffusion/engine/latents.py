@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..execution.flat import Flat, equal, is_float
-from ..execution.trees import read
-from .call import Call
+from ..objects.flat import Flat, equal, is_float
+from ..objects.trees import read
+from ..rounds.call import Call
 
 Box = tuple[slice, ...]
 

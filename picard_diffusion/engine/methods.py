@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import nn
 
-from ..execution.flat import is_float
-from ..execution.state import State
-from ..execution.trees import leaves_of
-from .rehearsals.isolation import isolated
-from .standin import StandIn
+from ..objects.flat import is_float
+from ..objects.standin import StandIn
+from ..objects.state import State
+from ..objects.trees import leaves_of
+from ..rehearsal.isolation import isolated
 
 NAME = "network"
 

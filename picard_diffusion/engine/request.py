@@ -8,20 +8,20 @@ from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
-from ..execution.evaluation import delivered, run_everywhere
-from ..execution.flat import CannotParallelize, cloned
-from ..execution.guards import split_in
-from ..execution.options import Options
-from ..execution.ranks.group import world_size
-from ..execution.runner import Runner
-from ..solver.report import Report
-from .automatic import WindowChooser
-from .call import flattened
+from ..networks.guards import split_in
+from ..objects.flat import CannotParallelize, cloned
+from ..options import Options
+from ..report import Report
+from ..rounds.call import flattened
+from ..workers.evaluation import delivered, run_everywhere
+from ..workers.ranks.group import world_size
+from ..workers.runner import Runner
+from .controlnets import ControlNets
 from .evaluator import Evaluator
-from .helpers import Helpers
-from .lookahead import LookAhead
 from .sequential import Sequential
 from .target import Target
+from .wavefront import Wavefront
+from .window.chooser import WindowChooser
 
 
 class Request:
@@ -32,12 +32,12 @@ class Request:
         target: Target,
         runner: Runner,
         options: Options,
-        sampler: Callable[..., LookAhead] = LookAhead,
+        sampler: Callable[..., Wavefront] = Wavefront,
     ) -> None:
         self._target, self._runner, self._options = target, runner, options
         self._thread: int | None = None
         self._sequential: Sequential | None = None
-        self._sampler: LookAhead | None = None
+        self._sampler: Wavefront | None = None
         self._history: list[range] = []
         if options.is_plain(runner.workers):
             self._go_sequential()
@@ -48,7 +48,7 @@ class Request:
             self._history = evaluator.history
             self._chooser = WindowChooser(evaluator, options, target.steps)
             self._sampler = sampler(target, evaluator, options.tolerance, self._chooser)
-            self._helpers = Helpers(target.rehearsal, self._call, evaluator.outside_a_round)
+            self._helpers = ControlNets(target.rehearsal, self._call, evaluator.outside_a_round)
 
     @contextmanager
     def answering(self, is_on: bool = True) -> Iterator[None]:
@@ -147,7 +147,7 @@ class Request:
         starts = self._sequential.starts if self._sequential and self._runner.workers == 1 else []
         return {1: statistics.median(b - a for a, b in pairwise(starts))} if starts[2:] else {}
 
-    def _final_warning(self, sampler: LookAhead, has_gained: bool) -> str | None:
+    def _final_warning(self, sampler: Wavefront, has_gained: bool) -> str | None:
         if not self.steps and not self.is_sequential:
             return "Nothing ran in parallel: the loop never called the network that it was given."
         if sampler.window > 1 and self.steps > 2 and not self.is_sequential:

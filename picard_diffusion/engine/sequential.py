@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..execution.flat import cloned
-from ..execution.trees import leaves_of
-from .deferred import Deferred, resolved
+from ..objects.flat import cloned
+from ..objects.trees import leaves_of
+from ..rounds.deferred import Deferred, resolved
 from .latents import marks, same_marks
 
 

@@ -8,18 +8,18 @@ from typing import Any, Generic, Literal, TypeVar
 
 from torch import nn
 
-from ..execution.evaluation import Networks
-from ..execution.modes import device_of
-from ..execution.options import Devices, Options
-from ..execution.runner import Runner
-from ..execution.state import State
-from ..execution.watch import parts_of
-from ..execution.workers import run_on_workers
-from ..solver.checks import Tolerance
-from ..solver.report import Report
+from ..checks import Tolerance
+from ..networks.watch import parts_of
+from ..objects.modes import device_of
+from ..objects.state import State
+from ..options import Devices, Options
+from ..rehearsal.base import NO_REPEAT
+from ..rehearsal.rerun import Rerun, StartOver
+from ..report import Report
+from ..workers.dispatch import run_on_workers
+from ..workers.evaluation import Networks
+from ..workers.runner import Runner
 from .methods import NAME, stand_in_for
-from .rehearsals.base import NO_REPEAT
-from .rehearsals.rerun import Rerun, StartOver
 from .request import Request
 from .target import Target
 

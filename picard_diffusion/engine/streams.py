@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..execution.flat import Flat, is_float
+from ..objects.flat import Flat, is_float
+from ..rounds.call import Call
 from ..solver.predictor import Predictor
-from .call import Call
 from .latents import Box, cropped
 
 

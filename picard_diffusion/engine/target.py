@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..execution.evaluation import Networks
-from .rehearsals.base import Rehearsal
+from ..rehearsal.base import Rehearsal
+from ..workers.evaluation import Networks
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..solver.checks import require_count, require_number
+from ..checks import require_count, require_number
 from .diagonal import bytes_needed
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solver.checks import require_count, require_number
-from ..solver.report import Report
+from ..checks import require_count, require_number
+from ..report import Report
 from .adaptive import adaptive
 from .chain import Chain
 from .diagonal import algorithm_1, require_memory

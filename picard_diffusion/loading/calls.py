@@ -11,8 +11,8 @@ from diffusers.utils import is_bs4_available, is_ftfy_available
 from PIL import Image
 
 from ..pipelines.invocation import is_modular
+from ..report import Report
 from ..settings.model import Settings
-from ..solver.report import Report
 from .families import family_of
 from .modular import blocks_in, call_modular, interface_of
 from .schedulers import check_steps

@@ -15,11 +15,11 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
-from ..execution.threads.copies import share_copies  # noqa: E402
 from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402
 from ..settings.model import Settings  # noqa: E402
+from ..workers.threads.copies import share_copies  # noqa: E402
 from .calls import hide_progress_bars  # noqa: E402
 from .checkpoints import load_single_file, refuse_pickle  # noqa: E402
 from .devices import claim_devices  # noqa: E402

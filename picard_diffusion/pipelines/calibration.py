@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from ..execution.rng import preserve_rng
-from ..execution.trees import generators_in
-from ..solver.checks import require_count, require_number
-from .fidelity import worst_psnr
+from ..checks import require_count, require_number
+from ..objects.rng import preserve_rng
+from ..objects.trees import generators_in
+from .likeness import worst_psnr
 from .parallel import Parallel, parallelize
 
 _LADDER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ..engine.rehearsals.base import Rehearsal
-from ..engine.rehearsals.isolation import Stop
-from ..engine.standin import StandIn
+from ..objects.standin import StandIn
+from ..rehearsal.base import Rehearsal
+from ..rehearsal.isolation import Stop
 
 
 def with_callbacks(

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.call import Answered, Call, snapshot
-from ..engine.lookahead import LookAhead
-from ..engine.rehearsals.isolation import unwatched
-from ..execution.flat import CannotParallelize, Flat, is_float
-from ..execution.options import Options
+from ..engine.wavefront import Wavefront
+from ..objects.flat import CannotParallelize, Flat, is_float
+from ..options import Options
+from ..rehearsal.isolation import unwatched
+from ..rounds.call import Answered, Call, snapshot
 from ..scheduler import PicardScheduler
 from ..solver.diagonal import diagonal
 from ..solver.faults import not_finite
@@ -32,7 +32,7 @@ def check_depth(pipe: Any, options: Options) -> None:
         )
 
 
-class FixedDepth(LookAhead):
+class FixedDepth(Wavefront):
     """Runs the whole diagonal at the first step, then answers with the scores of its last pass.
 
     Each wave is one rehearsal of the loop, in which `_step` stands for the scheduler's. It turns
@@ -47,7 +47,7 @@ class FixedDepth(LookAhead):
         self._has_warned = False
 
     @classmethod
-    def of(cls, pipe: Any, depth: int) -> Callable[..., LookAhead]:
+    def of(cls, pipe: Any, depth: int) -> Callable[..., Wavefront]:
         return functools.partial(cls, pipe.scheduler, depth)
 
     @property
@@ -77,7 +77,7 @@ class FixedDepth(LookAhead):
         self._active, self._slices = range(0), [range(len(self._scheduler.timesteps))]
         self._entries: dict[int, Tensor] = {}
         self._points: dict[int, Tensor] = {}
-        self.foresight.find_latents(first, [Answered(first, self._blank)])
+        self.scout.find_latents(first, [Answered(first, self._blank)])
         calls = self._rehearse(first, len(self._scheduler.timesteps))
         if not self._times or len(calls) != len(self._times):
             raise CannotParallelize("the loop does not call its network once in each step")
@@ -108,7 +108,7 @@ class FixedDepth(LookAhead):
             known = self._evaluated.get(call.index)
             return known.answer if known else self._blank
 
-        return self.foresight.calls(first, width + 1, guess)
+        return self.scout.calls(first, width + 1, guess)
 
     def _step(self, output: Tensor, timestep: Any, sample: Tensor, generator: Any) -> Tensor:
         scheduler, (entries, points), step = self._scheduler, self._old, len(self._times)

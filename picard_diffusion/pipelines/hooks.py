@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import nn
 
-from ..execution.state import State
-from ..execution.watch import hooks_in
+from ..networks.watch import hooks_in
+from ..objects.state import State
 
 
 def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:

@@ -10,19 +10,19 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..execution.guards import obstacle_in, refuse
-from ..execution.options import Options
-from ..execution.rng import RandomState, preserve_rng
-from ..execution.runner import Runner
-from ..execution.trees import copied, generators_in
-from ..execution.watch import hooks_in, unknown_code
-from ..solver.report import Report
+from ..networks.guards import obstacle_in, refuse
+from ..networks.watch import hooks_in, unknown_code
+from ..objects.rng import RandomState, preserve_rng
+from ..objects.trees import copied, generators_in
+from ..options import Options
+from ..report import Report
+from ..workers.runner import Runner
 from . import ranks
-from .call import PipelineCall
 from .depth import check_depth
-from .fidelity import worst_psnr
+from .likeness import worst_psnr
 from .locks import one_call
 from .networks import PipelineNetworks
+from .stock_loop import PipelineCall
 from .wrapping import speaking_for_sources
 
 _NO_DENOISER = (

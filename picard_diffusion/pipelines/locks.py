@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..engine.standin import real
+from ..objects.standin import real
 
 _locks: dict[int, Any] = {}
 _calling: set[int] = set()

@@ -6,8 +6,8 @@ from typing import Any
 from diffusers import DiffusionPipeline
 from torch import nn
 
-from ..engine.standin import real
-from ..execution.evaluation import Networks
+from ..objects.standin import real
+from ..workers.evaluation import Networks
 
 _DENOISERS = ("unet", "transformer")
 _HELPERS = ("controlnet", "brushnet")

@@ -9,10 +9,10 @@ from typing import Any, Literal, Self
 
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
-from ..engine.standin import real
-from ..execution.options import Devices, Options
-from ..solver.checks import Tolerance
-from ..solver.report import Report
+from ..checks import Tolerance
+from ..objects.standin import real
+from ..options import Devices, Options
+from ..report import Report
 from .depth import check_depth
 from .invocation import invoke, is_modular, last_report_of, require_denoiser
 from .locks import exclusive

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import torch
 
-from ..execution.guards import refuse, split_in
-from ..execution.options import Options
-from ..execution.ranks.group import join, world_size
-from ..execution.ranks.request import DistributedRequest
-from ..execution.runner import Runner
-from ..execution.workers import is_shared, run_on_workers
+from ..networks.guards import refuse, split_in
+from ..options import Options
+from ..workers.dispatch import is_shared, run_on_workers
+from ..workers.ranks.group import join, world_size
+from ..workers.ranks.session import DistributedRequest
+from ..workers.runner import Runner
 from .networks import PipelineNetworks
 
 logger = logging.getLogger("picard_diffusion")

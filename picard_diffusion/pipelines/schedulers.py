@@ -10,9 +10,9 @@ import torch
 from diffusers import ConfigMixin, SchedulerMixin
 from torch import Tensor, nn
 
-from ..engine.rehearsals.isolation import isolated, unwatched
-from ..execution.state import State
-from ..execution.trees import map_tensors, same
+from ..objects.state import State
+from ..objects.trees import map_tensors, same
+from ..rehearsal.isolation import isolated, unwatched
 from ..scheduler import PicardScheduler
 
 _TABLES = ("alphas", "alphas_cumprod", "betas", "sigmas", "timesteps")  # No step writes to these.

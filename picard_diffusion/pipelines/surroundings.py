@@ -12,9 +12,9 @@ from typing import Any
 
 from torch import nn
 
-from ..engine.rehearsals.continuation import silent_bar
-from ..engine.rehearsals.isolation import Stop
-from ..engine.standin import StandIn
+from ..objects.standin import StandIn
+from ..rehearsal.continuation import silent_bar
+from ..rehearsal.isolation import Stop
 from .schedulers import RehearsedStep
 
 _TOOLS = ("Processor", "Tokenizer", "Extractor", "Hook", "Watermark", "Checker", "Manager")

@@ -14,8 +14,8 @@ from ..loading.models import for_task
 from ..loading.modular import interface_of
 from ..loading.sizes import native_size, size_for
 from ..loading.tasks import needs_image, parameters_of
+from ..report import Report
 from ..settings.model import Settings
-from ..solver.report import Report
 
 Checkpoint = Callable[[], None]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .checks import Tolerance
+from ..checks import Tolerance
 
 DEFAULT_TOLERANCE = 0.035
 _OF_SIZE, _OF_MOVE = 0.2, 2.3

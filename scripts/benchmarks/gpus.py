@@ -11,7 +11,7 @@ import torch
 from diffusers import DiffusionPipeline
 
 from picard_diffusion import DEMO_MODEL, parallelize, serve
-from picard_diffusion.pipelines.fidelity import worst_psnr
+from picard_diffusion.pipelines.likeness import worst_psnr
 
 from .common import now, print_table
 from .panel import GARMENTS

@@ -13,8 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from diffusers import FluxTransformer2DModel, WanTransformer3DModel
 
-from picard_diffusion.execution.threads.blueprint import Blueprint
-from picard_diffusion.execution.threads.builder import Builder
+from picard_diffusion.workers.threads.blueprint import Blueprint
+from picard_diffusion.workers.threads.builder import Builder
 
 from .common import print_table
 

@@ -19,14 +19,14 @@ from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 from zoo.inputs import photo
 
 from picard_diffusion import DEMO_MODEL, parallelize
-from picard_diffusion.execution.ranks.fingerprint import differences, network_fingerprint
-from picard_diffusion.execution.threads.copies import copies_of
 from picard_diffusion.loading import models
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline
 from picard_diffusion.pipelines.networks import PipelineNetworks
 from picard_diffusion.settings.model import Settings
 from picard_diffusion.settings.stored import read_settings
+from picard_diffusion.workers.ranks.fingerprint import differences, network_fingerprint
+from picard_diffusion.workers.threads.copies import copies_of
 
 
 def decoder_fits(pipe, side):

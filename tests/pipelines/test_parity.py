@@ -10,7 +10,7 @@ from helpers import assert_same, batch_sizes, seeded, slow, use
 
 from picard_diffusion import parallelize
 from picard_diffusion.engine.drafts import Guesser
-from picard_diffusion.execution.flat import Flat
+from picard_diffusion.objects.flat import Flat
 
 SD, XL = "StableDiffusion", "StableDiffusionXL"
 TASKS = ("", "Img2Img", "Inpaint", "ControlNet", "ControlNetImg2Img", "ControlNetInpaint")

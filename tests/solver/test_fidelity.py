@@ -10,7 +10,7 @@ from benchmarks.panel import PANEL, psnr
 from helpers import seeded, slow
 
 from picard_diffusion import parallelize, speculate
-from picard_diffusion.execution.window.costs import expected_rounds
+from picard_diffusion.engine.window.costs import expected_rounds
 
 
 @pytest.mark.parametrize("model", ["bundled", slow("bundled-128"), "shapes", "flow"])

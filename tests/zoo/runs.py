@@ -13,7 +13,7 @@ from helpers import seeded
 from PIL import Image
 
 from picard_diffusion import Report
-from picard_diffusion.execution.trees import copied, leaves_of
+from picard_diffusion.objects.trees import copied, leaves_of
 from picard_diffusion.pipelines.invocation import is_modular
 from picard_diffusion.pipelines.networks import networks_in
 

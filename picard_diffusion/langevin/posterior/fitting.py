@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ...solver.checks import require_count, require_number
-from ...solver.report import Report
+from ...checks import require_count, require_number
+from ...report import Report
 from ..diagonal import require_memory
 from ..sampling import check_start
 from . import doubts

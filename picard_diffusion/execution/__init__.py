@@ -1,1 +1,0 @@
-"""How one round's batch runs: in chunks, over ranks, and at which window. Private."""

@@ -1,0 +1,81 @@
+"""The settings of parallel sampling, checked before any work."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, Self
+
+import torch
+
+from .checks import Tolerance, require_count, require_number
+
+Devices = Literal["all"] | Sequence[str | int | torch.device] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `parallelize`."""
+
+    window: int | Literal["auto"] = "auto"
+    tolerance: Tolerance = "auto"
+    depth: int | None = None
+    max_batch_size: int | None = None
+    distributed: bool = True
+    timeout: float = 300.0
+    devices: Devices = None
+    context_parallel: int = 1
+    #: Shows `picard-diffusion tune` the cost curve.
+    _survey: Callable[..., None] | None = None
+    #: Called before each round. The service raises from it to drop a request.
+    _checkpoint: Callable[[], None] | None = None
+    #: Called after each real call of a pipeline's denoiser: steps so far, steps planned, rounds.
+    _on_step: Callable[[int, int | None, int], None] | None = None
+    #: Called when a pipeline starts to decode.
+    _on_decode: Callable[[], None] | None = None
+    #: Run the stock loop on the main rank's device, as the baseline of a comparison.
+    _stock: bool = False
+    #: With `_stock`: every other worker makes the first call too, so that none is timed cold.
+    _warm_up: bool = False
+
+    def __post_init__(self) -> None:
+        if self.window != "auto":
+            require_count("window", self.window, ' or "auto"')
+        if self.tolerance != "auto":
+            require_number("tolerance", self.tolerance, zero=True, alternative=' or "auto"')
+        require_number("timeout", self.timeout)
+        for name in ("depth", "max_batch_size"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), " or None")
+        if not isinstance(self.distributed, bool):
+            raise ValueError(f"distributed must be True or False, not {self.distributed!r}.")
+        require_count("context_parallel", self.context_parallel)
+        if self.devices is not None and self.devices != "all":
+            object.__setattr__(self, "devices", _device_names(self.devices))
+        if self.context_parallel > 1 and (self.devices is not None or not self.distributed):
+            raise ValueError(
+                "context_parallel splits each call over the ranks of a launcher, so it cannot go "
+                "with devices or distributed=False. Leave those out, and start with torchrun."
+            )
+
+    def is_plain(self, workers: int) -> bool:
+        """Whether they ask for the loop's own calls, untouched."""
+        is_narrow = self.window == 1 or (self.window == "auto" and self.tolerance == 0)
+        is_whole = (
+            workers == self.context_parallel == 1 and self.depth is self.max_batch_size is None
+        )
+        return self._stock or (is_narrow and is_whole and self._survey is None)
+
+    def overridden(self, arguments: dict[str, Any]) -> Self:
+        """These options with the ones that a call names, which are removed from `arguments`."""
+        names = [field.name for field in fields(self) if field.name in arguments]
+        return replace(self, **{name: arguments.pop(name) for name in names})
+
+
+def _device_names(devices: Any) -> tuple[str, ...]:
+    """The names of a list of devices, in which a number stands for the GPU of that index."""
+    problem = f'devices must be "all", None or a list like ["cuda:0", "cuda:1"], not {devices!r}.'
+    if isinstance(devices, str) or not isinstance(devices, Sequence) or not devices:
+        raise ValueError(problem)
+    try:
+        return tuple(str(torch.device(f"cuda:{x}" if isinstance(x, int) else x)) for x in devices)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(problem) from error

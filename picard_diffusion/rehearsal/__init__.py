@@ -1,0 +1,5 @@
+"""Finding out which calls come next, by running the loop ahead on guessed answers.
+
+Read `base.py` first. `resume.py` continues a pipeline from its present call, and `rerun.py` runs a
+hand-written loop again from its start.
+"""

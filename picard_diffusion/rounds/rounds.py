@@ -1,0 +1,173 @@
+"""The rounds of one request: from some calls to their answers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..networks.guards import is_compiled, row_mixer_in
+from ..networks.known import are_established, has_usual_arguments
+from ..networks.probe import Findings, require_stateless
+from ..objects.flat import Flat
+from ..workers.batch import Batch, rows_of
+from ..workers.evaluation import Networks
+from ..workers.runner import Runner
+from ..workers.tracing import traced
+from .compiling import allow_more_shapes, padding_for
+from .placement import Placed, Planner
+from .trials import Replies, RowCheck, StateCheck, scaled
+
+
+class Rounds:
+    """Spreads calls over the workers, and tests the networks when a round first needs it.
+
+    Tests ride along as extra batches, on the workers that have least to do. They leave the round's
+    own batches as they are, so a request gives the same image with and without them.
+    """
+
+    def __init__(
+        self, networks: Networks, models: list[Any], runner: Runner, max_rows: int | None
+    ) -> None:
+        self._networks, self._models, self._runner = networks, models, runner
+        self._max_rows = max_rows
+        self.invalidate()
+
+    def invalidate(self) -> None:
+        """The networks have changed, and so may what is known of them."""
+        self.findings, self.is_compiled = Findings(self._models), is_compiled(self._models)
+        mixes_rows = row_mixer_in(self._models) is not None
+        self.planner = Planner(self._runner.workers, self._max_rows, self.findings, mixes_rows)
+        self._rank_test = "keeps to its rank", self.findings.hooks
+        if self.is_compiled:
+            allow_more_shapes()
+
+    def run(self, calls: Sequence[Flat], room: float = 1, in_turn: bool = False) -> list[Any]:
+        """The answers. None stands for one in a layout that this process has not met yet.
+
+        Args:
+            room: How many times as many calls the widest round will have.
+            in_turn: These are the calls of the real step, and are not merged. One worker then runs
+                them as the loop would have, which needs no test.
+        """
+        passed = self.findings.passed
+        shares = self._shares(calls, room, merge=not in_turn)
+        placed = [one for share in shares for one in share]
+        untested = {one.test: one for one in placed if one.test and one.batch.on_trial}
+        row_checks = {
+            test: RowCheck(calls, one, self.findings.is_unknown)
+            for test, one in untested.items()
+            if test.with_any_hooks not in passed
+            and not self._is_established(calls[one.pieces[0].position])
+        }
+        is_plain = in_turn and len(shares) == 1 and not untested
+        state_check = None if is_plain else self._state_check(calls, len(shares) > 1)
+
+        work = [[one.batch for one in share] for share in shares]
+        for check in filter(None, (state_check, *row_checks.values())):
+            check.join(work)
+        replies = self._replies(work)
+        passed[self._rank_test] = True
+        answers = _assembled(len(calls), placed, replies)
+
+        if state_check is not None and state_check.passes(replies):
+            passed[_networks_of(calls[0])] = True
+        elif state_check is not None:
+            self._test_state(calls[0])
+        for test in untested:
+            ran = all(replies[id(one.batch)] for one in placed if one.test == test)
+            passed[test] = ran and (
+                test not in row_checks or row_checks[test].passes(answers, replies)
+            )
+            passed[test.with_any_hooks if passed[test] else test.at_any_size] = passed[test]
+        return answers if all(map(passed.get, untested)) else self.run(calls, room, in_turn)
+
+    def prepare(self, calls: Sequence[Flat]) -> None:
+        """Test unknown code before `run_unchecked`, which must time allowed, untraced batches."""
+        shares = self._shares(calls, 1, merge=True) if self.findings.is_unknown else []
+        if any(one.batch.on_trial for share in shares for one in share):
+            self.run(calls)
+        self._state_check(calls, beside=False)
+
+    def run_unchecked(self, calls: Sequence[Flat]) -> list[Any]:
+        """Run a round for its time alone."""
+        shares = self._shares(calls, 1, merge=True)
+        replies = self._replies([[one.batch for one in share] for share in shares])
+        answers = _assembled(len(calls), [one for share in shares for one in share], replies)
+        return answers if all(answers) else self.run(calls)  # That finds out what was refused.
+
+    def needs_state_test(self, call: Flat) -> bool:
+        return bool(self.findings.suspects) and _networks_of(call) not in self.findings.passed
+
+    def _is_established(self, call: Flat) -> bool:
+        """Then, as after a test, only hooks are in doubt, and it is enough to watch the batch."""
+        networks = [self._networks[name] for name in _networks_of(call)]
+        is_stock = not self.findings.suspects and are_established(networks)
+        return is_stock and has_usual_arguments(call, rows_of(call))
+
+    def _shares(self, calls: Sequence[Flat], room: float, merge: bool) -> list[list[Placed]]:
+        passed = self.findings.passed
+        # A compiled network would round otherwise while it is watched.
+        is_watched = self.findings.is_unknown and not self.is_compiled
+
+        def marked(one: Placed) -> Placed:
+            on_trial = one.test is not None and one.test not in passed
+            is_padded = self.is_compiled and one.merges
+            batch = one.batch._replace(
+                padding=padding_for(len(one.pieces), room) if is_padded else 0,
+                on_trial=on_trial,
+                traced=is_watched and (on_trial or self._rank_test not in passed),
+            )
+            return one._replace(batch=batch)
+
+        return [[*map(marked, share)] for share in self.planner.shares(calls, merge)]
+
+    def _state_check(self, calls: Sequence[Flat], beside: bool) -> StateCheck | None:
+        """Test each new network now, or the real call's beside the round if there are workers."""
+        if not self.findings.suspects:
+            return None
+        real = _networks_of(calls[0]) if beside and self.needs_state_test(calls[0]) else None
+        for call in calls:
+            if self.needs_state_test(call) and _networks_of(call) != real:
+                self._test_state(call)
+        return None if real is None else StateCheck(self._models)
+
+    def _test_state(self, call: Flat) -> None:
+        def evaluate(factor: float) -> Any:
+            with traced(Batch.whole(call), call):
+                return [*self._networks.answer(scaled(call, factor)).leaves]
+
+        require_stateless(self._models, self.findings.suspects[0], evaluate)
+        self.findings.passed[_networks_of(call)] = True
+
+    def _replies(self, work: list[list[Batch]]) -> Replies:
+        replies, layouts = self._runner.run(work), self._networks.layouts
+        return {
+            id(batch): reply and [Flat(layouts[k], x) if k in layouts else None for k, x in reply]
+            for share, answered in zip(work, replies, strict=True)
+            for batch, reply in zip(share, answered, strict=True)
+        }
+
+
+def _networks_of(call: Flat) -> tuple[str, ...]:
+    """The name of the call's network, and of the helpers that run with it."""
+    paths = call.layout.paths.items()
+    helpers = (call.leaves[k] for path, k in paths if path[0] == 1 and path[2:] == (0,))
+    return call.leaves[0], *helpers
+
+
+def _assembled(count: int, placed: list[Placed], replies: Replies) -> list[Any]:
+    parts: list[list[Any]] = [[] for _ in range(count)]
+    for one in sorted(placed, key=lambda one: one.pieces[0]):
+        answers = replies[id(one.batch)] or [None] * len(one.pieces)
+        for piece, answer in zip(one.pieces, answers, strict=True):
+            parts[piece.position].append(answer)
+    return [*map(_joined, parts)]
+
+
+def _joined(parts: list[Any]) -> Flat | None:
+    if len(parts) == 1 or not all(parts):
+        return parts[0] if len(parts) == 1 else None
+    columns = zip(*(part.leaves for part in parts), strict=True)
+    leaves = [torch.cat(x) if isinstance(x[0], Tensor) else x[0] for x in columns]
+    return Flat(parts[0].layout, leaves)

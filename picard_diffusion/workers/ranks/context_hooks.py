@@ -1,0 +1,153 @@
+"""Putting diffusers' hooks for context parallelism on a network, and switching them on and off."""
+
+import functools
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ...networks.watch import parts_of, processor_of
+from .group import world_size
+
+_HOOKS = ("cp_input---", "cp_output---")
+_forwards: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+#: Some attributes, with the values that they are to have.
+Settings = list[tuple[Any, str, Any]]
+
+
+def planned(models: list[Any]) -> list[Any]:
+    parts = {
+        id(part): part
+        for part in parts_of(models)
+        if "_orig_mod" not in vars(part).get("_modules", ())
+    }
+    return [part for part in parts.values() if getattr(part, "_cp_plan", None)]
+
+
+@contextmanager
+def installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
+    """What `model.enable_parallelism` does, which has no way back and needs an accelerator."""
+    from diffusers import ContextParallelConfig, ParallelConfig
+    from diffusers.hooks.context_parallel import apply_context_parallel, remove_context_parallel
+
+    ulysses = ContextParallelConfig(ulysses_degree=mesh["ulysses"].size())
+    config = ParallelConfig(context_parallel_config=ulysses)
+    config.setup(dist.get_rank(), world_size(), device, mesh=mesh)
+    parts = [*parts_of([model])]
+    holders = [model, *filter(None, map(processor_of, parts))]
+    absent = [(p, k) for p in parts for k in ("forward", "_diffusers_hook") if k not in vars(p)]
+    with applied([(holder, "_parallel_config", config) for holder in holders]):
+        apply_context_parallel(model, ulysses, model._cp_plan)
+        added = [(part, name) for part, name in absent if name in vars(part)]
+        try:
+            with _same_forwards(parts):
+                yield
+        finally:
+            remove_context_parallel(model, model._cp_plan)
+            for part, name in added:
+                if not getattr(vars(part).get("_diffusers_hook"), "hooks", None):
+                    vars(part).pop(name, None)
+            for registry in filter(None, (vars(part).get("_diffusers_hook") for part in parts)):
+                registry._child_registries_cache = None
+
+
+def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
+    """What makes split networks whole, and what splits them again."""
+    whole: Settings = []
+    split: Settings = []
+    has_mask = any("mask" in repr(model._cp_plan) for model in planned(models))
+    for part in parts_of(models):
+        for holder in filter(lambda x: hasattr(x, "__dict__"), (part, processor_of(part))):
+            config = vars(holder).get("_parallel_config")
+            if getattr(config, "context_parallel_config", None) is not None:
+                whole.append((holder, "_parallel_config", None))
+                split.append((holder, "_parallel_config", config))
+        for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items():
+            if name.startswith(_HOOKS):
+                before, after = hook.pre_forward, hook.post_forward
+                if may_adapt:
+                    before, after = (_or_unevenly(hook, x, has_mask) for x in (before, after))
+                if isinstance(hook.metadata, dict) and not any(
+                    type(k) is int for k in hook.metadata
+                ):
+                    after = _same_output  # It splits no output, but would reject a dataclass.
+                whole += _steps(hook, _same_inputs, _same_output)
+                split += _steps(hook, before, after)
+    return whole, split
+
+
+@contextmanager
+def applied(settings: Settings) -> Iterator[None]:
+    before: list[tuple[Any, str, bool, Any]] = [
+        (vars(owner), name, name in vars(owner), vars(owner).get(name))
+        for owner, name, _ in settings
+    ]
+    try:
+        for owner, name, value in settings:
+            owner.__dict__[name] = value
+        yield
+    finally:
+        for attributes, name, was_there, value in before:
+            if was_there:
+                attributes[name] = value
+            else:
+                attributes.pop(name, None)
+
+
+@contextmanager
+def _same_forwards(parts: list[Any]) -> Iterator[None]:
+    """Put each split module's new `forward` into the object that held it in the last request.
+
+    torch.compile goes by the identity of that object, and would compile again for each request.
+    """
+    hooks = ((p, getattr(vars(p).get("_diffusers_hook"), "hooks", ())) for p in parts)
+    split = [part for part, names in hooks if any(name.startswith(_HOOKS) for name in names)]
+    held: list[Any] = []
+    for part in split:
+        if type(new := part.forward) is functools.partial:
+            kept: Any = _forwards.setdefault(part, functools.partial(_same_inputs))
+            held.append(kept)
+            kept.__setstate__((new.func, new.args, new.keywords, vars(new)))
+            part.forward = kept
+    try:
+        yield
+    finally:
+        for kept in held:  # It must not keep the module alive.
+            kept.__setstate__((_same_inputs, (), {}, {}))
+
+
+def _steps(hook: Any, before: Callable[..., Any], after: Callable[..., Any]) -> Settings:
+    return [(hook.fn_ref, "pre_forward", before), (hook.fn_ref, "post_forward", after)]
+
+
+def _same_inputs(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+    return args, kwargs
+
+
+def _same_output(module: Any, output: Any) -> Any:
+    return output
+
+
+def _or_unevenly(hook: Any, step: Callable[..., Any], has_mask: bool) -> Callable[..., Any]:
+    """Turns to diffusers' slower exchange when the tokens, as of a prompt, do not divide evenly."""
+
+    def adapting(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return step(module, *args, **kwargs)
+        except AssertionError as error:
+            if "divisible" not in str(error):
+                raise
+        # With more ranks, that exchange shifts a mask against its tokens.
+        if has_mask and (size := hook.parallel_config.ulysses_degree) > 2:
+            raise ValueError(
+                f"context_parallel={size} must divide the tokens of this network's prompt and "
+                "image. Use context_parallel=2, which takes any number."
+            )
+        hook.parallel_config.ulysses_anything = True
+        return step(module, *args, **kwargs)
+
+    return adapting

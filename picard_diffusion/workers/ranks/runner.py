@@ -1,0 +1,176 @@
+"""Running each round's shares on the ranks.
+
+The main rank runs the loop and decides everything, so the ranks cannot disagree on a seed or on
+whether to run a round. A round is one message to each worker and one back, and the main rank
+waits for neither before it evaluates its own share. Where a group of ranks splits each call, all of
+them get the share, and the first sends the answers.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pickle import PicklingError
+from typing import Any, Self
+
+import torch
+
+from ...objects.flat import CannotParallelize
+from ..batch import Batch
+from ..runner import Evaluate
+from ..tracing import NeedsOtherRanks
+from .group import RankGroup
+from .heartbeat import heartbeat
+from .link import Link, LostRankError
+from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
+
+# Errors that keep their type on the other ranks, so that one `except` serves all.
+_KEPT_TYPES = (
+    *(ValueError, TypeError, FloatingPointError, torch.OutOfMemoryError, MemoryError),
+    *(CannotParallelize, NeedsOtherRanks),
+)
+_ROUNDS_REMEMBERED = 3
+
+
+@dataclass(frozen=True)
+class Failure:
+    kind: type[Exception]
+    text: str
+
+    @classmethod
+    def of(cls, error: BaseException, rank: int) -> Self:
+        if (origin := getattr(error, "_failure", None)) is not None:
+            return origin
+        if isinstance(error, LostRankError):
+            return cls(LostRankError, str(error))
+        kind = next((kind for kind in _KEPT_TYPES if isinstance(error, kind)), RuntimeError)
+        return cls(kind, f"Rank {rank} raised {type(error).__name__}: {error}")
+
+    def error(self) -> Exception:
+        error = self.kind(self.text)
+        vars(error)["_failure"] = self
+        return error
+
+
+def is_from_another_rank(error: Exception) -> bool:
+    return hasattr(error, "_failure")
+
+
+class SplitRunner:
+    """The main rank's side. Each `size` neighbouring ranks are one worker."""
+
+    def __init__(
+        self, evaluate: Evaluate, group: RankGroup, size: int, device: torch.device, timeout: float
+    ) -> None:
+        self.ranks, self.messages = len(group.links) + 1, 0
+        self.workers = self.ranks // size
+        self._evaluate, self._unpack = evaluate, Unpacker(device)
+        self._group, self._links, self._size, self._timeout = group, group.links, size, timeout
+        self._packers: dict[Link, Packer] = {}
+
+    def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
+        if self._size > 1 and self._group.out_of_step is not None:
+            raise LostRankError(self._group.out_of_step)
+        others = [shares[link.peer // self._size] for link in self._links]
+        # After a fault nobody knows what the workers remember, so the packers start anew.
+        packers, self._packers = self._packers, {}
+        packers = packers or {link: Packer(_ROUNDS_REMEMBERED) for link in self._links}
+        messages = to_bytes([*map(_parcel, packers.values(), others)])
+        posted: dict[Link, bool] = {}
+        replies: list[Any]
+        try:
+            for link, share, data in zip(self._links, others, messages, strict=True):
+                link.post(data)
+                posted[link] = bool(share)
+                if share:
+                    link.listen()
+            own = self._evaluate(shares[0])
+        except BaseException as error:  # Even now, so that no reply is left for the next request.
+            replies = [Failure.of(error, 0), *(self._collect(*one) for one in posted.items())]
+            if len(replies) == self.ranks:
+                self._require_in_step(replies)
+            raise
+        replies = [own, *(self._collect(*one) for one in posted.items())]
+        self._require_in_step(replies)
+        for reply in replies:
+            if isinstance(reply, Failure):
+                raise reply.error()
+        self._packers = packers
+        return [reply or [] for reply in replies[:: self._size]]
+
+    def _collect(self, link: Link, is_busy: bool) -> Any:
+        self.messages += 1 + is_busy
+        try:
+            data = link.receive(self._timeout) if is_busy else None
+            link.flush(self._timeout)  # Only now: a busy worker takes no beats.
+            return None if data is None else self._unpack(data)
+        except Exception as error:
+            return Failure.of(error, link.peer)
+
+    def _require_in_step(self, replies: list[Any]) -> None:
+        """A rank that fails alone leaves its group in the middle of an exchange, for good."""
+        for first in range(0, self.ranks, self._size) if self._size > 1 else ():
+            members = replies[first : first + self._size]
+            failures = [one for one in members if isinstance(one, Failure)]
+            if lost := [one for one in failures if one.kind is LostRankError]:
+                self._group.out_of_step = lost[0].text
+                raise lost[0].error()
+            if 0 < len(failures) < self._size or len({one.kind for one in failures}) > 1:
+                break
+            if any("timed out" in one.text.lower() for one in failures):
+                break
+        else:
+            return
+        causes = " ".join(f"{one.text.rstrip('.')}." for one in failures)
+        self._group.out_of_step = (
+            f"The ranks that split a call have fallen out of step. {causes} Restart all ranks."
+        )
+        raise LostRankError(self._group.out_of_step)
+
+
+def _parcel(packer: Packer, share: list[Batch]) -> Parcel:
+    """An empty share tells its worker that the main rank is alive."""
+    try:
+        return packer.parcel(("share", [*map(tuple, share)])) if share else Packer().parcel(None)
+    except (PicklingError, AttributeError, TypeError) as error:
+        raise CannotParallelize(f"an argument cannot be sent to another rank ({error})") from error
+
+
+def work(
+    evaluate: Evaluate, link: Link, rank: int, device: torch.device, timeout: float, patience: float
+) -> Any:
+    """A worker's side: evaluate shares until the main rank sends its result or its failure."""
+    unpack = Unpacker(device)
+    while True:
+        data = link.receive(patience)
+        link.flush(timeout)  # The last reply, which waited for as long as the main rank was busy.
+        try:
+            match message := unpack(data):
+                case ("share", share):
+                    with heartbeat([link], timeout):
+                        reply = pack(evaluate(share))
+                case None:
+                    continue
+                case _:
+                    break
+        except Exception as error:
+            if not opens_with(data, "share"):
+                raise
+            reply = pack(Failure.of(error, rank))
+        link.post(reply)
+    if isinstance(message, Failure):
+        raise message.error()
+    return message[1]
+
+
+def lead(links: list[Link], main: Callable[[], Any], timeout: float) -> Any:
+    """Run `main`, and end the work of every worker within reach with its result or its failure."""
+    try:
+        last_word = pack(("done", result := main()))
+    except BaseException as error:
+        last_word = pack(Failure.of(error, 0))
+        raise
+    finally:
+        for link in links:
+            with suppress(LostRankError):
+                link.send(last_word, timeout)
+    return result

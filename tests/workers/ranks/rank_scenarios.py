@@ -1,0 +1,190 @@
+"""What each process of `test_ranks.py` runs."""
+
+import os
+import signal
+import time
+from unittest import mock
+
+import tiny
+import torch
+import torch.distributed as dist
+from diffusers import StableDiffusionPipeline
+from helpers import batch_sizes, draw, quiet, seeded, use
+
+from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
+from picard_diffusion.workers.ranks.wire import Packer
+
+RANK, DEVICE = 0, "cpu"
+
+
+def bundled(**options):
+    stock = quiet(StableDiffusionPipeline.from_pretrained(DEMO_MODEL)).to(DEVICE)
+    return parallelize(use(stock, "DDPM"), **{"window": 5, "timeout": 120} | options)
+
+
+def outcome(call):
+    try:
+        return call()
+    except Exception as error:
+        return error
+
+
+def on_call(pipe, number, rank, action):
+    calls = []
+
+    def hook(*_):
+        calls.append(None)
+        if rank == RANK and len(calls) == number:
+            action()
+
+    pipe.unet.register_forward_pre_hook(hook)
+
+
+def shares():
+    pipe = bundled()
+    with (
+        batch_sizes(pipe.unet) as sizes,
+        mock.patch.object(dist, "isend", wraps=dist.isend) as send,
+        mock.patch.object(Packer, "_pickle", autospec=True, side_effect=Packer._pickle) as pickled,
+    ):
+        output = draw(pipe, seed=RANK)
+    counts = pickled.call_count, send.call_count
+    return output.images.cpu(), output.report, sizes, *counts, dist.is_initialized()
+
+
+def one_step_rounds():
+    pipe = bundled(window=1)
+    with batch_sizes(pipe.unet) as sizes:
+        return draw(pipe, steps=4).images, sizes
+
+
+def no_seed():
+    torch.manual_seed(100 + RANK)
+    return draw(bundled(), steps=8, generator=None).images
+
+
+def controlnet():
+    pipe, arguments = tiny.build("StableDiffusionXLControlNetInpaint", in_channels=9)
+    fast = parallelize(pipe, window=4, tolerance=0.2)
+    return fast(**arguments, guess_mode=True, control_guidance_end=0.6, generator=seeded()).images
+
+
+def two_calls():
+    """Two calls a step."""
+    pipe, arguments = tiny.build("Flux")
+    # With as many tokens as rows, the positions would pass for rows, and no call would be cut.
+    arguments |= {"width": 12, "prompt_embeds": arguments["prompt_embeds"][:, :3]}
+    negative = {f"negative_{k}": -v for k, v in arguments.items() if k.endswith("embeds")}
+    arguments |= negative | {"true_cfg_scale": 2.0, "generator": seeded(RANK)}
+    with batch_sizes(pipe.transformer) as sizes:
+        output = parallelize(pipe, window=4)(**arguments)
+    return output.images, output.report, sum(sizes)
+
+
+def speculated():
+    network = torch.nn.Linear(6, 6).requires_grad_(False)
+    network.load_state_dict({"weight": tiny.noise(6, 6) / 3, "bias": tiny.noise(6)})
+
+    def loop(network):
+        x = tiny.noise(2, 6, seed=RANK)
+        for _ in range(24):
+            x = x - 0.03 * network(x)
+        return x
+
+    with batch_sizes(network) as calls:
+        result = speculate(loop, network, window=4)
+    return result.value, result.report, len(calls), loop(network)
+
+
+def automatic():
+    output = draw(bundled(window="auto"), steps=10)
+    return output.images, output.report
+
+
+def mismatches():
+    pipe = bundled()
+    errors = [
+        outcome(lambda: draw(pipe, f"a bag {RANK}")),
+        outcome(lambda: draw(pipe, height=32, width=32 + 8 * RANK)),
+        outcome(lambda: draw(pipe, None, prompt_embeds=tiny.noise(1, 24, 32, seed=RANK))),
+    ]
+    if RANK:
+        tiny.add_lora(pipe.unet)
+    return [*errors, outcome(lambda: draw(pipe))]
+
+
+def one_prompt_each():
+    output = draw(bundled(distributed=False), seed=RANK, steps=4)
+    return output.images, output.report.ranks
+
+
+def faults():
+    pipe = bundled()
+    errors = [outcome(lambda: draw(pipe, height=33, width=33))]
+    for rank in (0, 1):
+        on_call(pipe, 2, rank, lambda: 1 / 0)
+        errors.append(outcome(lambda: draw(pipe)))
+    return errors, draw(pipe).images
+
+
+def busy():
+    """Workers wait twice as long as the main rank."""
+    pipe = bundled()
+    on_call(pipe, 1, 1, lambda: time.sleep(1.5))
+    on_call(pipe, 2, 0, lambda: time.sleep(2.5))
+    dist.barrier()
+    return draw(pipe, steps=6, timeout=1).images
+
+
+def service():
+    pipe, results = bundled(timeout=1), []
+
+    def main():
+        results.append(outcome(lambda: draw(pipe, height=33, width=33)))
+        time.sleep(2.5)  # Idle for longer than a worker would wait within a request.
+        results.append(draw(pipe).images)
+
+    with batch_sizes(pipe.unet) as sizes:
+        serve(pipe, main)
+    return results, sum(sizes)
+
+
+def own_nccl_group():
+    """As a script that never calls `set_device`."""
+    global DEVICE
+    dist.init_process_group("nccl")
+    DEVICE = RANK
+
+
+def whereabouts():
+    draw(pipe := bundled(), steps=2)
+    return str(pipe.device)
+
+
+def lose(rank, number):
+    pipe = bundled()
+    draw(pipe, steps=2)
+    on_call(pipe, 2, rank, lambda: os.kill(os.getpid(), number))
+    return outcome(lambda: draw(pipe, timeout=3)), outcome(lambda: draw(pipe, timeout=3))
+
+
+def last_rank_dies():
+    return lose(int(os.environ["WORLD_SIZE"]) - 1, signal.SIGKILL)
+
+
+def last_rank_hangs():
+    return lose(int(os.environ["WORLD_SIZE"]) - 1, signal.SIGSTOP)
+
+
+def main_rank_dies():
+    return lose(0, signal.SIGKILL)
+
+
+def play(environment, scenarios, folder, device, book=None):
+    global RANK, DEVICE
+    os.environ.update(environment, PICARD_DIFFUSION_CACHE=str(folder))
+    RANK, DEVICE, results = int(environment["RANK"]), device, {}
+    torch.set_num_threads(1)
+    for name in scenarios:
+        results[name] = (book or globals())[name]()
+        torch.save(results, folder / f"{RANK}.pt")
