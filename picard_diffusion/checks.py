@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any, Literal
 
 Tolerance = float | Literal["auto"]
+Fidelity = Literal["same", "close"]
 
 
 def require_count(name: str, value: Any, alternative: str = "") -> None:

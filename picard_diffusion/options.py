@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import torch
 
-from .checks import Tolerance, require_count, require_number
+from .checks import Fidelity, Tolerance, require_count, require_number
 
 Devices = Literal["all"] | Sequence[str | int | torch.device] | None
 
@@ -23,6 +23,7 @@ class Options:
     timeout: float = 300.0
     devices: Devices = None
     context_parallel: int = 1
+    fidelity: Fidelity = "same"
     #: Shows `picard-diffusion tune` the cost curve.
     _survey: Callable[..., None] | None = None
     #: Called before each round. The service raises from it to drop a request.
@@ -41,6 +42,12 @@ class Options:
             require_count("window", self.window, ' or "auto"')
         if self.tolerance != "auto":
             require_number("tolerance", self.tolerance, zero=True, alternative=' or "auto"')
+        if not isinstance(self.fidelity, str) or self.fidelity not in get_args(Fidelity):
+            raise ValueError(f'fidelity must be "same" or "close", not {self.fidelity!r}.')
+        if self.fidelity == "close" and self.depth is not None:
+            raise ValueError(
+                'depth evaluates every step, so it cannot go with fidelity="close". Omit one.'
+            )
         require_number("timeout", self.timeout)
         for name in ("depth", "max_batch_size"):
             if getattr(self, name) is not None:
@@ -56,13 +63,20 @@ class Options:
                 "with devices or distributed=False. Leave those out, and start with torchrun."
             )
 
+    @property
+    def may_skip(self) -> bool:
+        """Whether steps may be interpolated. A tolerance of 0 allows no error, and so none."""
+        return self.fidelity == "close" and self.tolerance != 0
+
     def is_plain(self, workers: int) -> bool:
         """Whether they ask for the loop's own calls, untouched."""
         is_narrow = self.window == 1 or (self.window == "auto" and self.tolerance == 0)
         is_whole = (
             workers == self.context_parallel == 1 and self.depth is self.max_batch_size is None
         )
-        return self._stock or (is_narrow and is_whole and self._survey is None)
+        return self._stock or (
+            is_narrow and is_whole and not self.may_skip and self._survey is None
+        )
 
     def overridden(self, arguments: dict[str, Any]) -> Self:
         """These options with the ones that a call names, which are removed from `arguments`."""

@@ -13,24 +13,27 @@ class Report:
         steps: Network calls that the sequential sampler makes.
         rounds: Batched network calls, however each was split over devices or chunks.
         evaluations: Steps evaluated, repeats included. A guidance pair counts as one.
+        interpolated: Steps that were answered without an evaluation.
         window: The most steps that a round was allowed.
         ranks: Processes that shared the rounds.
         messages: Messages that the main rank sent and received for the rounds.
-        wavefront: For each round of a pipeline, the steps that it evaluated.
+        wavefront: For each round of a pipeline, the steps that it evaluated: a range, or a tuple
+            where it skipped some.
         psnr: With `compare=True`, the worst image's PSNR against the stock one, in dB.
     """
 
     steps: int
     rounds: int
     evaluations: int
+    interpolated: int = 0
     window: int
     ranks: int = 1
     messages: int = 0
-    wavefront: tuple[range, ...] = field(default=(), repr=False)
+    wavefront: tuple[Sequence[int], ...] = field(default=(), repr=False)
     psnr: float | None = None
 
     @classmethod
-    def _of(cls, wavefront: Sequence[range], **counts: int) -> Self:
+    def _of(cls, wavefront: Sequence[Sequence[int]], **counts: int) -> Self:
         evaluations = sum(map(len, wavefront))
         return cls(
             rounds=len(wavefront), evaluations=evaluations, wavefront=(*wavefront,), **counts

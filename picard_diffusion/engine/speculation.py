@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from torch import nn
 
-from ..checks import Tolerance
+from ..checks import Fidelity, Tolerance
 from ..networks.watch import parts_of
 from ..objects.modes import device_of
 from ..objects.state import State
@@ -46,6 +46,7 @@ def speculate(
     timeout: float = Options.timeout,
     devices: Devices = Options.devices,
     context_parallel: int = Options.context_parallel,
+    fidelity: Fidelity = Options.fidelity,
 ) -> Speculation[T]:
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
@@ -61,7 +62,15 @@ def speculate(
         window: As for `parallelize`, like the other settings but `depth`, which needs a pipeline.
     """
     options = Options(
-        window, tolerance, depth, max_batch_size, distributed, timeout, devices, context_parallel
+        window,
+        tolerance,
+        depth,
+        max_batch_size,
+        distributed,
+        timeout,
+        devices,
+        context_parallel,
+        fidelity,
     )
     if depth is not None:
         raise ValueError("depth needs a pipeline with PicardScheduler. Omit it for a loop.")

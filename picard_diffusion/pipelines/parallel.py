@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
-from ..checks import Tolerance
+from ..checks import Fidelity, Tolerance
 from ..objects.standin import real
 from ..options import Devices, Options
 from ..report import Report
@@ -93,6 +93,7 @@ def parallelize(
     timeout: float = Options.timeout,
     devices: Devices = Options.devices,
     context_parallel: int = Options.context_parallel,
+    fidelity: Fidelity = Options.fidelity,
 ) -> Any:
     """A pipeline on the same weights that samples in parallel. `pipe` is unchanged.
 
@@ -101,9 +102,11 @@ def parallelize(
 
     Args:
         pipe: Any diffusers pipeline, standard or modular, that has a denoising network.
-        window: The most steps in one round. 1 is the stock sampler, bit for bit; "auto" gives
-            each device one row, or more where a call is cheap.
-        tolerance: How far a step's input may be from the one that was evaluated. Smaller is
+        fidelity: "same" evaluates every step. "close" evaluates some and interpolates the
+            others under error control, which also gains on one device.
+        window: The most steps that one round evaluates. With "same", 1 is the stock sampler, bit
+            for bit. "auto" gives each device one row, or more where a call is cheap.
+        tolerance: Scales the error that a step may leave. Smaller is
             closer to the stock image, and takes more rounds. "auto" is 0.035, with an
             allowance for the rounding of half precision.
         depth: Run the paper's Algorithm 2 with this many iterations, in place of the adaptive
@@ -117,7 +120,15 @@ def parallelize(
             diffusers' context parallelism, and the steps of a round go to the groups.
     """
     options = Options(
-        window, tolerance, depth, max_batch_size, distributed, timeout, devices, context_parallel
+        window,
+        tolerance,
+        depth,
+        max_batch_size,
+        distributed,
+        timeout,
+        devices,
+        context_parallel,
+        fidelity,
     )
     if not (isinstance(pipe, DiffusionPipeline) or is_modular(pipe)):
         raise TypeError(
