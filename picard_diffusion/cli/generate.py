@@ -38,9 +38,11 @@ class Outcome:
         return self.sequential.seconds / self.seconds if self.sequential else 1.0
 
     def line(self) -> str:
+        counts = f"{self.report.steps} steps, {self.report.rounds} rounds"
+        if self.settings.fidelity == "close":
+            counts += f", {self.report.interpolated} interpolated"
         text = (
-            f"{plain(self.path)}: seed {self.settings.seed}, {self.report.steps} steps, "
-            f"{self.report.rounds} rounds, {self.seconds:.2f} seconds"
+            f"{plain(self.path)}: seed {self.settings.seed}, {counts}, {self.seconds:.2f} seconds"
         )
         if self.sequential is None:
             return text
@@ -50,7 +52,7 @@ class Outcome:
         )
 
     def json(self) -> str:
-        counts = ("steps", "rounds", "evaluations", "window", "ranks")
+        counts = ("steps", "rounds", "evaluations", "interpolated", "window", "ranks")
         values: dict[str, Any] = {
             "path": str(self.path),
             "prompt": self.settings.prompt,
@@ -135,4 +137,4 @@ class Generator:
 
 
 def _sequential(settings: Settings) -> Settings:
-    return settings.changed(window=1, depth=None, max_batch_size=None)
+    return settings.changed(fidelity="same", window=1, depth=None, max_batch_size=None)

@@ -41,15 +41,18 @@ def choose_tolerance(
     """The table of what was tried, and the settings with the tolerance that met `psnr`."""
     calls = [call_arguments(pipe, with_defaults(pipe, job), *inputs) for job in jobs]
     for call in calls:
-        for name in ("window", "tolerance", "depth"):
+        for name in ("fidelity", "window", "tolerance", "depth"):
             call.pop(name, None)
+    window = None if settings.window == "auto" else settings.window
     with guided(pipe, calls) as calls:
-        found = calibrate(pipe, calls, psnr, None if settings.window == "auto" else settings.window)
+        found = calibrate(pipe, calls, psnr, window, settings.fidelity)
+    fidelity = "fidelity close and " if settings.fidelity == "close" else ""
     lines = [
         "tolerance  worst PSNR, dB  mean rounds",
         *(f"{t.tolerance:9g}  {t.psnr:14.1f}  {t.rounds:11.1f}" for t in (*found.rejected, found)),
-        f"At window {found.window}, tolerance {found.tolerance:g} keeps all {len(calls)} images "
-        f"within {psnr:g} dB of the sequential ones. Other prompts and seeds can do worse.",
+        f"At {fidelity}window {found.window}, tolerance {found.tolerance:g} keeps all "
+        f"{len(calls)} images within {psnr:g} dB of the sequential ones. Other prompts and seeds "
+        "can do worse.",
     ]
     tuned = settings.changed(window=found.window, tolerance=found.tolerance, depth=None)
     return "\n".join(lines), tuned

@@ -28,6 +28,7 @@ _ARGUMENTS = {
     "image_guidance": "image_guidance_scale",
     "strength": "strength",
 }
+_OPTIONS = {"fidelity", "window", "tolerance", "depth", "max_batch_size"}
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def call_arguments(
         arguments["clean_caption"] = False  # As the pipeline would do, after a page of warnings.
     # A CPU generator gives a seed the same noise on every device.
     arguments["generator"] = torch.Generator().manual_seed(settings.seed or 0)
-    arguments |= settings.model_dump(include={"window", "tolerance", "depth", "max_batch_size"})
+    arguments |= settings.model_dump(include=_OPTIONS)
     return {argument: value for argument, value in arguments.items() if value is not None}
 
 

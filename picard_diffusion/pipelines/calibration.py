@@ -8,14 +8,15 @@ from typing import Any
 
 import torch
 
-from ..checks import require_count, require_number
+from ..checks import Fidelity, require_count, require_number
 from ..objects.rng import preserve_rng
 from ..objects.trees import generators_in
+from ..options import Options
 from .likeness import worst_psnr
 from .parallel import Parallel, parallelize
 
 _LADDER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)
-_OURS = ("window", "tolerance", "depth", "compare", "return_dict")
+_OURS = ("fidelity", "window", "tolerance", "depth", "compare", "return_dict")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,11 @@ class Calibration:
 
 
 def calibrate(
-    pipe: Any, calls: Iterable[Mapping[str, Any]], psnr: float = 40, window: int | None = None
+    pipe: Any,
+    calls: Iterable[Mapping[str, Any]],
+    psnr: float = 40,
+    window: int | None = None,
+    fidelity: Fidelity | None = None,
 ) -> Calibration:
     """The loosest tolerance at which every one of these calls is within `psnr` of the stock result.
 
@@ -46,12 +51,15 @@ def calibrate(
         calls: The keyword arguments of each call. One without a generator is seeded with its
             position. Generators are not used up.
         psnr: The target in dB, measured as for `compare=True`.
-        window: By default the pipeline's own, if that is a number above 1, and else 8.
+        window: By default the pipeline's own. With "same", 8 stands in for "auto" and for 1, where
+            no tolerance matters. With "close", "auto" is what it chooses for the first call.
+        fidelity: "same" or "close", as for `parallelize`. By default the pipeline's own.
     """
     fast: Any = pipe if isinstance(pipe, Parallel) else parallelize(pipe)
-    if window is None:
-        window = 8 if fast._options.window in ("auto", 1) else int(fast._options.window)
-    require_count("window", window)
+    own: Options = fast._options
+    fidelity = own.fidelity if fidelity is None else Options(fidelity=fidelity).fidelity
+    if window is not None:
+        require_count("window", window)
     require_number("psnr", psnr)
     seeded = _seeded(calls)
 
@@ -61,10 +69,22 @@ def calibrate(
             torch.manual_seed(position)  # Some pipelines draw a step's noise from here.
             return fast(**seeded[position], **settings, depth=None)
 
-    references = [run(position, _stock=True) for position in range(len(seeded))]
+    def default_window() -> int:
+        if fidelity == "same":
+            return 8 if own.window in ("auto", 1) else int(own.window)
+        if own.window != "auto":
+            return own.window
+        run(0, fidelity=fidelity, tolerance="auto")
+        return fast.last_report.window
+
+    references = [run(k, fidelity="same", _stock=True) for k in range(len(seeded))]
+    window = window or default_window()
     tried: list[Calibration] = []
     for tolerance in _LADDER:
-        outputs = (run(k, window=window, tolerance=tolerance) for k in range(len(seeded)))
+        outputs = (
+            run(k, fidelity=fidelity, window=window, tolerance=tolerance)
+            for k in range(len(seeded))
+        )
         scores = [
             (worst_psnr(output, reference), fast.last_report.rounds)
             for output, reference in zip(outputs, references, strict=True)

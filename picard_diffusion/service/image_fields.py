@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from ..checks import Fidelity
 from ..settings.model import MAX_PROMPT
 from .errors import Refusal
 
@@ -49,6 +50,7 @@ class Generation(BaseModel):
     guidance: float | None = Field(
         None, ge=0, le=100, validation_alias=AliasChoices("guidance", "guidance_scale")
     )
+    fidelity: Fidelity | None = Field(None, description="close interpolates some steps.")
 
     @field_validator("size")
     @classmethod

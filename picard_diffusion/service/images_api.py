@@ -5,6 +5,8 @@ import base64
 import io
 import secrets
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 from fastapi import APIRouter, Request, Response
@@ -25,7 +27,7 @@ from .uploads import read_source
 MAX_JSON_BYTES = 128 * 2**10
 MAX_FORM_BYTES = 32 * 2**20
 
-_SETTINGS = {"prompt", "negative_prompt", "steps", "guidance", "size", "strength"}
+_SETTINGS = {"prompt", "negative_prompt", "steps", "guidance", "size", "strength", "fidelity"}
 _FILES = {"image": ("image", "image[]"), "mask": ("mask",)}
 
 
@@ -48,7 +50,7 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) ->
     @router.post("/v1/images/generations", openapi_extra=documented(Generation))
     async def generations(request: Request) -> Response:
         body = Generation.parse(await _json_object(request), typed=True)
-        _check_size(body, served)
+        _check(body, served)
         return await answer(request, body, None)
 
     @router.post("/v1/images/edits")
@@ -57,7 +59,7 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) ->
             raise Refusal(400, "Send an edit as multipart/form-data, with the file `image`.")
         async with limited(request, MAX_FORM_BYTES).form(max_files=20, max_fields=50) as form:
             body = Edit.parse(_fields(form), typed=False)
-            _check_size(body, served)
+            _check(body, served)
             if (image := _file(form, "image")) is None:
                 message = "Missing required parameter: 'image'."
                 raise Refusal(400, message, param="image", code="missing_required_parameter")
@@ -131,12 +133,21 @@ def _file(form: FormData, name: str) -> BinaryIO | None:
     return parts[0].file
 
 
-def _check_size(body: Generation, served: ServedModel) -> None:
+def _check(body: Generation, served: ServedModel) -> None:
+    """Refuse what this service cannot do, before the request waits for its turn."""
     if body.size is not None:
-        try:
+        with _blaming("size"):
             served.check_size(*map(int, body.size.split("x")))
-        except ValueError as error:
-            raise Refusal(400, str(error), param="size", code="invalid_value") from None
+    with _blaming("fidelity"):
+        served.check_fidelity(body.fidelity)
+
+
+@contextmanager
+def _blaming(field: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise Refusal(400, str(error), param=field, code="invalid_value") from None
 
 
 def _encoded(image: Image.Image, body: Generation) -> bytes:

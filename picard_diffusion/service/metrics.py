@@ -25,6 +25,9 @@ class Metrics:
             name: self._counter(name, f"The {name} of all finished images.")
             for name in ("steps", "rounds", "evaluations")
         }
+        self._counts["interpolated"] = self._counter(
+            "interpolated", "The steps of all finished images that needed no evaluation."
+        )
 
     def record(self, generated: GeneratedImage) -> None:
         self._sampling.observe(generated.seconds)

@@ -8,6 +8,7 @@ import torch
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ..checks import Fidelity
 from .bodies import documented, limited
 from .errors import Refusal, as_refusals
 from .metrics import Metrics
@@ -32,6 +33,7 @@ class RequestBody(BaseModel):
     width: int | None = Field(None, ge=16, le=MAX_SIDE, multiple_of=16)
     height: int | None = Field(None, ge=16, le=MAX_SIDE, multiple_of=16)
     seed: int = Field(default_factory=lambda: secrets.randbelow(2**32), ge=0, lt=2**63)
+    fidelity: Fidelity | None = None
 
     def changes(self) -> dict[str, Any]:
         """What it sets of the service's settings."""
@@ -57,6 +59,7 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics) -> APIRouter:
         with as_refusals(422):
             if body.width and body.height:
                 served.check_size(body.width, body.height)
+            served.check_fidelity(body.fidelity)
             return await queue.run(request, work)
 
     return router

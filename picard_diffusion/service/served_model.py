@@ -8,12 +8,14 @@ from typing import Any, Self
 
 from PIL import Image
 
+from ..checks import Fidelity
 from ..loading.calls import call_arguments, only_inpaints, timed_call, with_defaults
 from ..loading.images import keep_outside
 from ..loading.models import for_task
 from ..loading.modular import interface_of
 from ..loading.sizes import native_size, size_for
 from ..loading.tasks import needs_image, parameters_of
+from ..options import Options
 from ..report import Report
 from ..settings.model import Settings
 
@@ -49,7 +51,7 @@ def report_headers(images: list[GeneratedImage]) -> dict[str, str]:
     first = images[0]
     values: dict[str, Any] = {
         name: sum(getattr(generated.report, name) for generated in images)
-        for name in ("steps", "rounds", "evaluations")
+        for name in ("steps", "rounds", "evaluations", "interpolated")
     }
     values |= {"window": first.report.window, "ranks": first.report.ranks, "seed": first.seed}
     values["seconds"] = f"{sum(generated.seconds for generated in images):.3f}"
@@ -59,13 +61,19 @@ def report_headers(images: list[GeneratedImage]) -> dict[str, str]:
 
 
 class ServedModel:
-    """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults."""
+    """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults.
+
+    Where the settings name no fidelity, the default is the pipeline's own.
+    """
 
     def __init__(
         self, pipe: Any, settings: Settings | None = None, max_pixels: float = math.inf
     ) -> None:
         self.pipe, self.settings, self._max_pixels = pipe, settings or Settings(), max_pixels
         self._editors: dict[bool, Any] = {}
+        self._options: Options = getattr(pipe, "_options", Options())
+        if "fidelity" not in self.settings.model_fields_set:
+            self.settings = self.settings.changed(fidelity=self._options.fidelity)
 
     @property
     def name(self) -> str:
@@ -83,6 +91,13 @@ class ServedModel:
             raise ValueError(
                 f"{width}x{height} is past this service's limit of {self._max_pixels:,} pixels. "
                 "Ask for a smaller size."
+            )
+
+    def check_fidelity(self, fidelity: Fidelity | None) -> None:
+        if fidelity == "close" and self._options.depth is not None:
+            raise ValueError(
+                "This service was started with a depth, which evaluates every step, so fidelity "
+                "cannot be close. Leave it out."
             )
 
     def warm_up(self, checkpoint: Checkpoint) -> None:
@@ -123,7 +138,7 @@ class ServedModel:
         arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
         if size := size_for(pipe, settings, image):
             self.check_size(*size)
-        arguments |= {name: getattr(self.pipe._options, name) for name in SAMPLER_OPTIONS}
+        arguments |= {name: getattr(self._options, name) for name in SAMPLER_OPTIONS}
         return GeneratedImage.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
 
     def _editor(self, source: Source) -> Any:

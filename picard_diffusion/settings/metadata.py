@@ -25,6 +25,8 @@ def metadata(settings: Settings, folder: Path) -> str:
     if settings.model == str(places.absolute(Path(DEMO_MODEL))):
         settings = settings.changed(model=None)
     values = settings.model_dump(exclude_none=True, exclude=HARDWARE | {"count"})
+    if settings.fidelity == "same":  # Its absence says so, and releases without it read the file.
+        del values["fidelity"]
     paths = places.local_paths(settings)
     values |= {k: places.nearby(path, folder) or f".../{path.name}" for k, path in paths.items()}
     digests = {name: _digest(path) for name, path in paths.items() if name in places.FILES}

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from ..checks import Fidelity
 from .keys import unknown_key
 from .samplers import NAMES, scheduler_name
 
@@ -180,8 +181,12 @@ class Settings(_Values):
     timeout: float | None = _field(
         "Seconds to wait for a rank that gives no sign of life. [default: 300]", gt=0, le=10**7
     )
+    fidelity: Annotated[Fidelity, _Lower] = _field(
+        "same evaluates every step; close interpolates some, and so gains on one device too.",
+        "same",
+    )
     window: Annotated[Any, BeforeValidator(_window)] = _field(
-        "The most steps in one round; 1 is sequential.", "auto"
+        "The most steps that one round evaluates. With --fidelity same, 1 is sequential.", "auto"
     )
     tolerance: Annotated[Any, BeforeValidator(_tolerance)] = _field(
         "auto, or a number such as 0.01: smaller is closer to the sequential image.", "auto"
@@ -215,6 +220,11 @@ class Settings(_Values):
         for name, needed in (("mask", "image"), ("strength", "image"), ("base_model", "model")):
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise ValueError(f"--{name.replace('_', '-')} needs --{needed}.")
+        if self.fidelity == "close" and self.depth is not None:
+            raise ValueError(
+                "--depth evaluates every step, so it cannot go with --fidelity close. Pass "
+                "--fidelity same, or leave the depth out of the flags and the settings file."
+            )
         if self.depth is None and self.num_slices is None:
             return self
         if not (self.scheduler or "picard").startswith("picard"):
