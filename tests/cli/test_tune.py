@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 from terminal import refusal, run
 
+from picard_diffusion.engine.window.costs import Costs
+from picard_diffusion.engine.window.tuning import AutomaticWindow
+
 
 def test_tune_shows_what_auto_will_choose():
     table = run("--steps 10 --device cpu", "tune").stdout
@@ -15,6 +18,13 @@ def test_tune_shows_what_auto_will_choose():
     assert f"auto chooses {'sequential' if window == 1 else f'window {window}'}:" in table
     assert run("--steps 10 --device cpu", "tune").stdout == table
     assert run("--steps 10 --device cpu --fresh", "tune").stdout != table
+
+
+@pytest.mark.parametrize(("fidelity", "verdict"), [("same", "sequential:"), ("close", "window 1:")])
+def test_window_1_is_called_sequential_only_when_it_is(fidelity, verdict, monkeypatch):
+    monkeypatch.setattr(AutomaticWindow, "survey", lambda *_: True)
+    monkeypatch.setattr(Costs, "best_window", lambda *_: 1)
+    assert f"chooses {verdict}" in run(f"--steps 4 --fidelity {fidelity}", "tune").stdout
 
 
 def test_tune_writes_a_tolerance_that_generate_meets():

@@ -14,6 +14,7 @@ from terminal import pixels, refusal, run
 from zoo.inputs import WIDTH, half_mask, photo
 
 from picard_diffusion.cli import outputs
+from picard_diffusion.settings.model import Settings
 from picard_diffusion.settings.stored import PRESETS, read_settings
 
 IMAGE, MASK = photo(32), half_mask(32)
@@ -116,6 +117,13 @@ def test_a_video_from_an_image_makes_itself_again(frames):
     assert np.abs(sequential - pixels(expected(pipe, image=IMAGE, **CLIP))).max() <= 1
     assert np.array_equal(parallel, again)
     assert "PSNR" in line
+
+
+def test_an_mp4_carries_its_fidelity():
+    settings = Settings(fidelity="close", fps=8)
+    clip = [Image.new("RGB", (32, 32))]
+    Path("out.mp4").write_bytes(outputs.encode(clip, settings, Path("out.mp4")))
+    assert read_settings(Path("out.mp4")) == settings
 
 
 def test_an_mp4_keeps_its_colours_and_their_order():

@@ -80,12 +80,31 @@ def test_calibrate_finds_the_loosest_tolerance_that_meets_the_target(stock):
 
 
 @pytest.mark.parametrize(
+    ("own", "given"),
+    [({"fidelity": "close", "window": 1}, {}), ({}, {"fidelity": "close"})],
+    ids=["the pipeline's", "given"],
+)
+@pytest.mark.filterwarnings("ignore:The sampler is unstable")  # At the loosest tolerance.
+def test_calibrate_interpolates_and_measures_against_the_stock_image(stock, own, given):
+    calls = [{"prompt": PROMPTS[0], "num_inference_steps": 30, "output_type": "pt"}]
+    found = calibrate(parallelize(stock, **own), calls, psnr=10, **given)
+    fast = parallelize(stock, fidelity="close", window=own.get("window", "auto"))
+    output = draw(fast, steps=30, tolerance=found.tolerance)
+    assert output.report.interpolated > 0
+    assert (found.window, found.rounds) == (output.report.window, output.report.rounds)
+    expected = psnr(output.images, draw(stock, steps=30).images).item()
+    assert found.psnr == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
     ("calls", "settings", "message"),
     [
         ([], {}, "list of dicts"),
         (["a bag"], {}, "list of dicts"),
         ({"prompt": "a bag"}, {}, "list of dicts"),
         ([{"prompt": "a bag", "tolerance": 1}], {}, "sets tolerance"),
+        ([{"prompt": "a bag", "fidelity": "close"}], {}, "sets fidelity"),
+        ([{"prompt": "a bag"}], {"fidelity": "high"}, '"same" or "close"'),
         ([{"prompt": "a bag"}], {"psnr": math.nan}, "psnr"),
         ([{"prompt": "a bag"}], {"window": "auto"}, "window"),
         (

@@ -57,6 +57,19 @@ def test_settings_file_version_2_with_a_shift_and_hardware():
     }
 
 
+@pytest.mark.parametrize(
+    ("name", "fidelity"),
+    [
+        ("close-2.yaml", "close"),
+        ("close-2.png", "close"),
+        ("hardware-2.yaml", "same"),
+        ("release-0.1.png", "same"),
+    ],
+)
+def test_a_file_means_same_unless_it_says_close(name, fidelity):
+    assert read_settings(SAMPLES / name).fidelity == fidelity
+
+
 def test_scheduler_config(tmp_path):
     stored = {"_class_name": "PicardScheduler", "_diffusers_version": "0.43.0", **SCHEDULER}
     (tmp_path / "scheduler_config.json").write_text(json.dumps(stored))
