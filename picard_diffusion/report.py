@@ -38,3 +38,9 @@ class Report:
         return cls(
             rounds=len(wavefront), evaluations=evaluations, wavefront=(*wavefront,), **counts
         )
+
+
+def compact(steps: Sequence[int]) -> Sequence[int]:
+    """Rising steps as a range, or as a tuple if they have gaps."""
+    whole = range(steps[0], steps[-1] + 1)
+    return whole if len(whole) == len(steps) else (*steps,)

@@ -16,6 +16,8 @@ import torch
 SECTIONS = {
     "contest": "rounds and time of every sampler at the same error",
     "defaults": "quality and rounds at the default tolerance, on the panel",
+    "seeds": "the worst case over 100 seeds of the released model",
+    "caches": "likeness against calls, beside feature caches and fewer steps",
     "fewer_steps": "parallel UniPC against fewer steps of UniPC",
     "auto": "window='auto' against fixed windows and against stock",
     "precision": "the default tolerance in emulated bfloat16",

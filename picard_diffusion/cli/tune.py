@@ -64,7 +64,7 @@ def choose_tolerance(
 def _table(automatic: AutomaticWindow, steps: int) -> list[str]:
     costs = automatic.costs
     return ["window  ms a round  expected rounds  expected speed-up"] + [
-        f"{window:6}  {1000 * seconds:10.1f}  {expected_rounds(steps, window):15.0f}  "
+        f"{window:6}  {1000 * seconds:10.1f}  {expected_rounds(steps, window, costs.skips):15.0f}  "
         f"{costs.speedup(steps, window):16.2f}x"
         for window, seconds in sorted(costs.seconds.items())
         if window <= steps

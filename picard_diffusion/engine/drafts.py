@@ -5,19 +5,16 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ..objects.flat import Flat, is_float
+from ..objects.trees import numbers
 from ..rounds.call import Answered, Call, is_same, snapshot
 from ..solver.acceptance import Acceptance, Miss
 from ..solver.levels import widen
-from ..solver.predictor import POINTS, Point, fit_trend
 from .latents import Latents, as_rows, cropped
 from .streams import Stream
 
 _SECANTS_A_ROUND = 4
-_RECENT = 4  # The calls among which one looks for arguments that it repeats.
+RECENT = 4  # The calls among which one looks for arguments that it repeats.
 
 
 class Drafts:
@@ -29,14 +26,14 @@ class Drafts:
 
     def __init__(self, acceptance: Acceptance) -> None:
         self.latents, self._acceptance = Latents(), acceptance
-        self.recent: deque[Answered] = deque(maxlen=_RECENT)
+        self.recent: deque[Answered] = deque(maxlen=RECENT)
         self._drafts: dict[int, Answered] = {}
         self._streams: dict[Any, Stream | None] = {}
         self._earlier: dict[Any, deque[Call]] = {}
 
     def following(self, flat: Flat, rehearsed: Sequence[Call] = ()) -> Call:
         """A numbered copy of the call that comes after the real ones and these."""
-        earlier = [*(one.call for one in self.recent), *rehearsed[-_RECENT:]][: -_RECENT - 1 : -1]
+        earlier = [*(one.call for one in self.recent), *rehearsed[-RECENT:]][: -RECENT - 1 : -1]
         if not earlier:
             return Call(snapshot(flat, []))
         last = earlier[0]
@@ -71,17 +68,22 @@ class Drafts:
             return None
         return self.corrected(draft, call)
 
-    def record(self, call: Call, answer: Flat) -> None:
-        """The real loop has been given this answer."""
+    def record(self, call: Call, answer: Flat, is_node: bool = False) -> None:
+        """The real loop has been given this answer. `is_node` keeps it for interpolating."""
         self.recent.append(Answered(call, answer))
         self._drafts.pop(call.index, None)
         self._earlier.setdefault((call.place, call.shapes), deque(maxlen=2)).appendleft(call)
         if stream := self.stream_of(call, answer):
-            predictor = stream.predictor
-            predictor.path.append(predictor.point(stream.input_of(call), stream.output_of(answer)))
+            predictor, y = stream.predictor, stream.output_of(answer)
+            predictor.path.append(predictor.point(stream.input_of(call), y))
+            if is_node:
+                stream.nodes.append((call.step, y))
 
-    def replace(self, evaluated: list[Answered]) -> None:
-        """Take in a round. Each call that the last one had too shows how the network responds."""
+    def replace(self, evaluated: list[Answered], keeps_later: bool = False) -> None:
+        """Take in a round. Each call that the last one had too shows how the network responds.
+
+        `keeps_later` keeps the drafts that lie beyond the round, to interpolate towards.
+        """
         again = [
             (self._drafts[new.call.index], new)
             for new in evaluated
@@ -99,7 +101,8 @@ class Drafts:
                 x, y = stream.input_of(call), stream.output_of(answer)
                 move, change = x - stream.input_of(old.call), y - stream.output_of(old.answer)
                 stream.predictor.learn(call.step, x, move, change)
-        self._drafts = {one.call.index: one for one in evaluated}
+        later = [x for x in self._drafts.values() if x.call.step > evaluated[-1].call.step]
+        self._drafts = {one.call.index: one for one in evaluated + (later if keeps_later else [])}
 
     def invalidate(self) -> None:
         """The network or its conditioning has changed under the evaluations."""
@@ -110,6 +113,24 @@ class Drafts:
     def draft_for(self, call: Call) -> Answered | None:
         draft = self._drafts.get(call.index)
         return draft if draft and draft.call.shapes == call.shapes else None
+
+    def draft_after(self, call: Call) -> Answered | None:
+        """The draft of the same call in the next step that has any."""
+        step = next((step for step in self.steps if step > call.step), None)
+        found = (
+            x for x in self._drafts.values() if (x.call.step, x.call.place) == (step, call.place)
+        )
+        return next((draft for draft in found if draft.call.shapes == call.shapes), None)
+
+    @property
+    def steps(self) -> list[int]:
+        """Those that have drafts, in order."""
+        return [*dict.fromkeys(draft.call.step for draft in self._drafts.values())]
+
+    def forget_nodes(self, before: float = math.inf) -> None:
+        for stream in filter(None, self._streams.values()):
+            while stream.nodes and stream.nodes[0][0] < before:
+                stream.nodes.popleft()
 
     def corrected(self, draft: Answered, call: Call) -> Flat:
         """The draft's answer, for the latents of `call`."""
@@ -138,57 +159,4 @@ class Drafts:
             )
             moving = as_rows(widen(cropped(call.flat.leaves[k], box))) if box else path[0]
             norms.append(Miss.norms(guess, path, moving))
-        if len(norms) > 1:
-            sizes = [x.numel() for x in norms]
-            parts = torch.cat([x.flatten() for x in norms]).cpu().split(sizes)
-            norms = [part.view(x.shape) for part, x in zip(parts, norms, strict=True)]
-        return [Miss.of(x.tolist()) for x in norms]
-
-
-class Guesser:
-    """Stands for the network in one rehearsal.
-
-    A call that was evaluated before gets that answer, corrected for its latents. A new one gets
-    the trend of its stream, which runs through the real answers and then the guesses.
-    """
-
-    def __init__(self, drafts: Drafts) -> None:
-        self._drafts, self._known = drafts, [*drafts.recent]
-        self._paths: dict[Stream, list[Point]] = {}
-        self._weights: dict[Any, Tensor] = {}
-
-    def __call__(self, call: Call) -> Flat | None:
-        """None where nothing is known of the answer."""
-        draft = self._drafts.draft_for(call)
-        if (like := draft.answer if draft else answer_like(call, self._known)) is None:
-            return None
-        answer = self._drafts.corrected(draft, call) if draft else like
-        if stream := self._drafts.stream_of(call, like):
-            predictor, x = stream.predictor, stream.input_of(call)
-            path = self._paths.setdefault(stream, [*predictor.path])
-            if draft is None and path:
-                y = predictor.extrapolated(path, x, self._trend(path))
-                answer = stream.answer_with(y, like)
-            else:
-                y = stream.output_of(answer)
-            path[:] = *path[1 - POINTS :], predictor.point(x, y)
-        self._known.append(Answered(call, answer))
-        return answer
-
-    def _trend(self, path: list[Point]) -> Tensor:
-        """The calls of a step share one trend, since guidance magnifies their differences."""
-        if (shape := path[-1][1].shape) not in self._weights:
-            self._weights[shape] = fit_trend(path)
-        return self._weights[shape]
-
-
-def answer_like(call: Call, known: Sequence[Answered]) -> Flat | None:
-    """The latest answer that would fit: to a call of the same shapes, or with the same sample."""
-    alike = [one for one in known[-4 * _RECENT :] if one.call.shapes == call.shapes]
-    alike = alike or [one for one in known if _sample_shape(one.call) == _sample_shape(call)]
-    ours = [one for one in alike if one.call.place == call.place]
-    return (ours or alike)[-1].answer if alike else None
-
-
-def _sample_shape(call: Call) -> Any:
-    return next((x.shape for x in call.flat.leaves if is_float(x) and x.ndim > 1), None)
+        return [*map(Miss.of, numbers(norms))]

@@ -2,15 +2,16 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import takewhile
 
-from ..networks.guards import cache_in, refuse
+from ..networks.guards import cache_in, refuse, refuse_cache
 from ..networks.probe import StatefulError
 from ..networks.watch import NetworkWatch, diffusers_hooks_in
 from ..objects.flat import CannotParallelize, Flat
 from ..options import Options
+from ..report import compact
 from ..rounds.call import Call
 from ..rounds.rounds import Rounds
 from ..workers.evaluation import run_everywhere
@@ -31,11 +32,11 @@ class Evaluator:
     """
 
     def __init__(self, target: Target, runner: Runner, options: Options) -> None:
-        refuse(cache_in(models := target.models))
+        refuse_cache(models := target.models)
         self.models, self.runner, self._options, self._target = models, runner, options, target
         self._watch = NetworkWatch(models)
         self.rounds = Rounds(target.networks, models, runner, options.max_batch_size)
-        self.history: list[range] = []
+        self.history: list[Sequence[int]] = []
         self.seconds: dict[int, float] = {}
         self.edits, self._was_edited = 0, False
         self._hooks_after_edits: set[frozenset[str]] = set()
@@ -82,15 +83,18 @@ class Evaluator:
         return [*takewhile(lambda call: call.network == calls[0].network, calls)]
 
     def run_round(self, calls: list[Call], window: int, in_turn: bool = False) -> list[Flat]:
-        steps = range(calls[0].step, calls[-1].step + 1)
+        steps, flats = _steps_of(calls), [call.flat for call in calls]
+        merge = (
+            window > 1 or not self.is_plain
+        )  # One step at a time needs no more memory than stock.
         with self.evaluating(calls[0], is_real=in_turn and self.is_plain):
-            answers = self.rounds.run([call.flat for call in calls], window / len(steps), in_turn)
+            answers = self.rounds.run(flats, window / len(steps), in_turn, merge)
         self.history.append(steps)
         return answers
 
     def note_time(self, calls: list[Call], start: float) -> float:
         """The seconds of the round that began at `start`, once the device has been waited for."""
-        seconds, width = time.perf_counter() - start, calls[-1].step - calls[0].step + 1
+        seconds, width = time.perf_counter() - start, len(_steps_of(calls))
         if calls[0].place == 0:
             self.seconds[width] = min(seconds, self.seconds.get(width, math.inf))
         return seconds
@@ -129,3 +133,7 @@ class Evaluator:
             raise CannotParallelize(cause) from error
         finally:
             self._watch.follow()
+
+
+def _steps_of(calls: list[Call]) -> Sequence[int]:
+    return compact([*dict.fromkeys(call.step for call in calls)])

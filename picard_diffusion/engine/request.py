@@ -3,7 +3,7 @@
 import statistics
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -23,6 +23,13 @@ from .target import Target
 from .wavefront import Wavefront
 from .window.chooser import WindowChooser
 
+_NOTHING_SKIPPED = (
+    'No step could be skipped, so fidelity="close" gained nothing. The network\'s output changes '
+    "too much between steps, as it does with fresh noise, Heun's stages, few steps, strong "
+    "guidance, or a loop or callback that changes something at every step. Try a sampler such as "
+    'Euler, DDIM or UniPC, or use fidelity="same".'
+)
+
 
 class Request:
     """Answers the real loop and its rehearsals alike. Make it just before the loop starts."""
@@ -38,7 +45,7 @@ class Request:
         self._thread: int | None = None
         self._sequential: Sequential | None = None
         self._sampler: Wavefront | None = None
-        self._history: list[range] = []
+        self._history: list[Sequence[int]] = []
         if options.is_plain(runner.workers):
             self._go_sequential()
         elif runner.workers == 1 and world_size() > 1 and (split := split_in(target.models)):
@@ -47,7 +54,7 @@ class Request:
             self._evaluator = evaluator = Evaluator(target, runner, options)
             self._history = evaluator.history
             self._chooser = WindowChooser(evaluator, options, target.steps)
-            self._sampler = sampler(target, evaluator, options.tolerance, self._chooser)
+            self._sampler = sampler(target, evaluator, options, self._chooser)
             self._helpers = ControlNets(target.rehearsal, self._call, evaluator.outside_a_round)
 
     @contextmanager
@@ -96,15 +103,18 @@ class Request:
 
     def report(self) -> Report:
         """Call it once, when the loop has ended."""
-        window = 1
+        window, interpolated = 1, 0
         if (sampler := self._sampler) is not None:
             self._chooser.review(self._evaluator.seconds | self._sequential_seconds())
-            has_gained = any(len(steps) > 1 for steps in self._history)
+            interpolated = sampler.spans.interpolated if sampler.spans else 0
+            has_gained = interpolated > 0 or any(len(steps) > 1 for steps in self._history)
             window = sampler.window if has_gained or not self.is_sequential else 1
             if (text := self._final_warning(sampler, has_gained)) is not None:
                 warnings.warn(text, RuntimeWarning, stacklevel=2)
         counts = {"ranks": self._runner.ranks, "messages": self._runner.messages}
-        return Report._of(self._history, steps=self.steps, window=window, **counts)
+        return Report._of(
+            self._history, steps=self.steps, interpolated=interpolated, window=window, **counts
+        )
 
     def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         if (rehearsal := self._target.rehearsal).scope is not None:
@@ -137,7 +147,7 @@ class Request:
             self._go_sequential(str(reason))
 
     def _go_sequential(self, reason: str = "") -> None:
-        if self._history and self._history[-1].start == self.steps:  # Its answers go unused.
+        if self._history and self._history[-1][0] >= self.steps:  # Its answers go unused.
             self._history.pop()
         self._sequential = Sequential(self._history, self.steps)
         if reason:
@@ -150,7 +160,8 @@ class Request:
     def _final_warning(self, sampler: Wavefront, has_gained: bool) -> str | None:
         if not self.steps and not self.is_sequential:
             return "Nothing ran in parallel: the loop never called the network that it was given."
-        if sampler.window > 1 and self.steps > 2 and not self.is_sequential:
+        may_gain = self.steps > 2 and not self.is_sequential
+        if sampler.window > 1 and may_gain:
             if (hook := self._evaluator.passing_hook) and len(self._history) >= self.steps:
                 return f"Sampled sequentially: the loop keeps adding and removing the hook {hook}."
             if self._evaluator.edits >= self.steps - 1:
@@ -158,4 +169,6 @@ class Request:
             if not has_gained:
                 reason = sampler.obstacle or "each rehearsal ended after one step"
                 return f"Sampled sequentially: the loop could not run ahead ({reason})."
+        if may_gain and sampler.spans and not sampler.spans.interpolated:
+            return sampler.warning() or _NOTHING_SKIPPED
         return sampler.warning()

@@ -1,6 +1,7 @@
 """What rehearsals find out: the next calls, and which parts of a call are its latents."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
@@ -9,36 +10,80 @@ from ..objects.flat import CannotParallelize, Flat, is_float
 from ..rehearsal.base import NO_REPEAT, Guess, Rehearsal
 from ..rehearsal.isolation import Stop
 from ..rounds.call import Answered, Call, is_same, snapshot
-from .drafts import Drafts, answer_like
+from .continuity import Step
+from .drafts import RECENT, Drafts
+from .guesser import answer_like
 
-_MOST_CALLS_A_STEP = 16
-_MOST_STEPS = 2000  # An adaptive loop might never end on guesses.
+#: Answers a rehearsed call, or gives None where nothing is known. It may raise `Stop`.
+GuessCall = Callable[[Call], Flat | None]
+
+_MOST_CALLS_A_STEP = 64
+MOST_STEPS = 2000  # An adaptive loop might never end on guesses.
 
 
 class Scout:
+    """Runs a request's rehearsals, and takes from each only the calls that were asked for."""
+
     def __init__(
         self, rehearsal: Rehearsal, drafts: Drafts, undo_edits: Callable[[], None]
     ) -> None:
         self.rehearsal, self._drafts, self._undo_edits = rehearsal, drafts, undo_edits
 
-    def calls(self, present: Call, width: int, guess: Callable[[Call], Flat | None]) -> list[Call]:
-        """The present call, and those that would follow it in `width` steps."""
-        calls: list[Call] = []
+    def calls(
+        self, present: Call, wanted: Sequence[int], guess: GuessCall, last: Step | None = None
+    ) -> list[Call]:
+        """The calls of the `wanted` steps, or of as many nearer ones.
+
+        No step is passed over at the loop's end, or on either side of a change. `last` is the step
+        before the present one, and is needed only if `wanted` has gaps.
+        """
+        taken: dict[int, list[Call]] = {}
+        has_gaps, is_past_a_change = wanted[-1] >= present.step + len(wanted), False
+        if not has_gaps and len(wanted) == 1 and self._has_one_call_a_step:
+            return [present]
+
+        def take(calls: list[Call]) -> bool:
+            nonlocal last, is_past_a_change
+            if has_gaps and last:
+                before, last = last, last.followed_by(calls, self._drafts.latents)
+                if last.is_a_change and before.number >= present.step:
+                    taken[before.number] = before.calls
+                is_past_a_change |= last.is_a_change
+            if len(taken) < len(wanted) and (is_past_a_change or calls[0].step in wanted):
+                taken[calls[0].step] = calls
+            return len(taken) >= len(wanted)
+
+        def guess_if_needed(call: Call) -> Flat | None:
+            if call.step == wanted[-1] and self._has_one_call_a_step:
+                raise Stop  # The last step's answer would lead to nothing that is wanted.
+            return guess(call)
+
+        self.steps(present, guess_if_needed, take)
+        if has_gaps and last and len(taken) < len(wanted):
+            taken[last.number] = last.calls
+        return [call for calls in taken.values() for call in calls]
+
+    def steps(self, present: Call, guess: GuessCall, take: Callable[[list[Call]], bool]) -> None:
+        """Hand `take` the calls of each step from the present one on, until it says enough."""
+        rehearsed, calls = deque[Call](maxlen=RECENT), list[Call]()
 
         def collect(flat: Flat) -> Flat | None:
-            call = self._drafts.following(flat, [*calls]) if calls else present
-            if call.step >= present.step + width or len(calls) >= width * _MOST_CALLS_A_STEP:
+            nonlocal calls
+            call = self._drafts.following(flat, [*rehearsed]) if rehearsed else present
+            if calls and call.step > calls[0].step:
+                whole, calls = calls, []
+                if take(whole):
+                    raise Stop
+            if len(calls) >= _MOST_CALLS_A_STEP:
                 raise Stop
+            rehearsed.append(call)
             calls.append(call)
-            if width > 1 and call.step == present.step + width - 1 and self._has_one_call_a_step:
-                raise Stop  # The last step's answer would lead to nothing that is wanted.
             with call.outside_autocast():
                 return guess(call)
 
-        if width == 1 and self._has_one_call_a_step:
-            return [present]
         self._run(present, collect)
-        return calls
+        if calls:
+            take(calls)
 
     def find_latents(self, present: Call, known: Sequence[Answered]) -> None:
         """They are what differs between two rehearsals on different guesses."""
@@ -66,7 +111,7 @@ class Scout:
                 raise CannotParallelize(f"{NO_REPEAT}; if it keeps state, this result may be off")
 
     def whole_run(
-        self, present: Call, known: Sequence[Answered], most: int = _MOST_STEPS
+        self, present: Call, known: Sequence[Answered], most: int = MOST_STEPS
     ) -> tuple[int, float]:
         """The steps and the seconds of a rehearsal to the loop's end, on one step's answers."""
         answers, count = cycle([one.answer for one in known]), 0

@@ -1,7 +1,7 @@
 """The loop's calls as they are made, but counted."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +19,7 @@ class Sequential:
         starts: When each of these steps began.
     """
 
-    def __init__(self, history: list[range], steps: int = 0) -> None:
+    def __init__(self, history: list[Sequence[int]], steps: int = 0) -> None:
         self.steps, self.starts = steps, list[float]()
         self._history = history
         self._marks: list[Any] = []

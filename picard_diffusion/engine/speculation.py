@@ -113,7 +113,8 @@ def _run(
         pass
     warnings.warn(
         f"Sampling again, sequentially: {NO_REPEAT}. If it has state that it does not reset when "
-        "it starts, the value may differ from the plain loop's: pass window=1.",
+        "it starts, the value may differ from the plain loop's: pass window=1 and "
+        'fidelity="same".',
         RuntimeWarning,
         stacklevel=2,
     )

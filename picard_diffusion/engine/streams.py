@@ -1,10 +1,13 @@
 """Calls and answers as the plain rows of numbers that the predictor works on."""
 
+from collections import deque
+
 import torch
 from torch import Tensor
 
 from ..objects.flat import Flat, is_float
 from ..rounds.call import Call
+from ..solver.curves import CUBIC, Node
 from ..solver.predictor import Predictor
 from .latents import Box, cropped
 
@@ -14,11 +17,12 @@ class Stream:
 
     Attributes:
         resolution: The rounding of the narrowest type that the latents pass through.
+        nodes: The outputs of the last real steps that were evaluated, if steps may be skipped.
     """
 
     def __init__(self, call: Call, answer: Flat, boxes: dict[int, Box]) -> None:
         """It learns its shapes from one call with latents in `boxes`, and the answer to it."""
-        self._boxes = boxes
+        self._boxes, self.nodes = boxes, deque[Node](maxlen=CUBIC - 1)
         self._outputs = {k: y.shape for k, y in enumerate(answer.leaves) if is_float(y)}
         leaves = call.flat.leaves
         self._inputs = [(cropped(leaves[k], b).shape, leaves[k].shape, b) for k, b in boxes.items()]

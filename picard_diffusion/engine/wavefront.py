@@ -6,18 +6,21 @@ from itertools import takewhile
 
 import torch
 
-from ..checks import Tolerance
 from ..objects.flat import CannotParallelize, Flat, is_float
 from ..objects.trees import read
+from ..options import Options
 from ..rounds.call import Answered, Call
 from ..solver.acceptance import MANY_STEPS, Acceptance
 from ..solver.levels import widen
 from ..solver.pacing import Pace
 from ..solver.stability import Stability
-from .drafts import Drafts, Guesser
+from ..solver.strides import Strides
+from .drafts import Drafts
 from .evaluator import Evaluator
+from .guesser import Guesser
 from .latents import as_rows, time_of
-from .scout import Scout
+from .scout import MOST_STEPS, Scout
+from .spans import Spans
 from .target import Target
 
 #: From the first step's calls with their answers, and the seconds that they took, to the window.
@@ -25,19 +28,24 @@ ChooseWindow = Callable[["Wavefront", list[Answered], float], int]
 
 
 class Wavefront:
-    """The loop makes every real update itself, so a bad guess costs a round and no more.
+    """Answers each call of the real loop: from a draft, from a curve between drafts, or by a round.
+
+    The loop makes every real update itself, so a bad guess costs a round and no more.
 
     Attributes:
-        obstacle: Why rounds have held one step only, if they have.
+        spans: None if every step is to be evaluated.
+        obstacle: Why rounds have held the present step only, if they have.
         met_nan: Whether the last round's real answer holds NaN or infinity.
     """
 
     def __init__(
-        self, target: Target, evaluator: Evaluator, tolerance: Tolerance, choose: ChooseWindow
+        self, target: Target, evaluator: Evaluator, options: Options, choose: ChooseWindow
     ) -> None:
-        self._acceptance = Acceptance(tolerance)
+        self._acceptance = Acceptance(options.tolerance, options.may_skip)
         self._drafts = Drafts(self._acceptance)
         self.scout = Scout(target.rehearsal, self._drafts, evaluator.undo_edits)
+        strides = Strides(options.tolerance)
+        self.spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
         self._target, self._evaluator, self._choose = target, evaluator, choose
         self._stability = Stability()
         self._pace: Pace | None = None
@@ -50,59 +58,82 @@ class Wavefront:
 
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
         """One call of the real loop. `was_edited` says that the network has changed."""
-        drafts = self._drafts
-        call = drafts.following(flat)
+        call, spans = self._drafts.following(flat), self.spans
         self._follow_changes(call, was_edited)
-        with call.outside_autocast():
-            answer = drafts.accept(call)
-        error = 0.0 if answer is None else self._acceptance.error
-        if answer is None:
-            answer = self._run_round(call)
-        drafts.record(call, answer)
+        while (known := self._known_answer(call) or self._run_round(call)) is None:
+            pass  # The round has passed over this step, so its span is checked next.
+        answer, error = known
+        if spans:
+            spans.measure(call)
+        self._drafts.record(call, answer, is_node=spans is not None and not spans.skips(call))
         self.scout.rehearsal.record(Answered(call, answer))
         self._follow_path(call, error)
         self.steps = call.step + 1
         return answer
 
     def release(self) -> None:
+        """Drop all evaluations of later steps."""
         self._drafts.invalidate()
+        if self.spans:
+            self.spans.forget()
 
     def warning(self) -> str | None:
         """Call it when the loop has ended."""
         return self._stability.warning(self._is_guided()) if self._drafts.recent else None
 
-    def _run_round(self, present: Call) -> Flat:
-        """The first round has one step, whatever the window: nothing is known for a guess yet."""
-        if self._pace and self._pace.window == 1 and self._evaluator.is_plain:
-            raise CannotParallelize
-        width = self._pace.width(present.step) if self._pace else 1
-        calls = self._evaluator.runnable(self.scout.calls(present, width, Guesser(self._drafts)))
-        if width > 1 and calls[-1].step == present.step:
-            self.obstacle = self.obstacle or self.scout.rehearsal.ending
+    def _known_answer(self, call: Call) -> tuple[Flat, float] | None:
+        """An answer that needs no new round, and the error that it leaves."""
+        if self.spans and (known := self.spans.answer(call)):
+            return known
+        with call.outside_autocast():
+            answer = self._drafts.accept(call)
+        return None if answer is None else (answer, self._acceptance.error)
+
+    def _run_round(self, present: Call) -> tuple[Flat, float] | None:
+        """The exact answer to the present call, unless the round has passed over its step."""
+        calls = self._evaluator.runnable(self._next_calls(present))
         start = time.perf_counter()
         answers = self._evaluator.run_round(calls, self.window, in_turn=self._pace is None)
         evaluated = [*map(Answered, calls, finite(answers))]
         seconds = self._evaluator.note_time(calls, start)
+        if self.spans and not evaluated and calls[0] is not present:  # A guess has led to NaN.
+            self.release()
+            return None
         self.met_nan, evaluated = not evaluated, evaluated or [Answered(present, answers[0])]
         self._pace = self._pace or self._start(evaluated, seconds)
-        if self.window > 1 and not self._drafts.latents.boxes(present):
+        if (self.window > 1 or self.spans) and not self._drafts.latents.boxes(present):
             self.scout.find_latents(present, [*self._drafts.recent, *evaluated])
         with present.outside_autocast():
-            self._drafts.replace(evaluated)
-        return evaluated[0].answer
+            self._drafts.replace(evaluated, keeps_later=self.spans is not None)
+        return (evaluated[0].answer, 0.0) if calls[0] is present else None
+
+    def _next_calls(self, present: Call) -> list[Call]:
+        """The first round has one step, whatever the window: nothing is known for a guess yet."""
+        pace, spans = self._pace, self.spans
+        if pace and pace.window == 1 and self._evaluator.is_plain and not spans:
+            raise CannotParallelize
+        width = pace.width(present.step) if pace else 1
+        wanted = spans.plan(present, width) if spans else range(present.step, present.step + width)
+        guesser = Guesser(self._drafts, is_striding=wanted[-1] >= present.step + width)
+        calls = self.scout.calls(present, wanted, guesser, spans.last_step if spans else None)
+        if wanted[-1] > present.step == calls[-1].step:
+            self.obstacle = self.obstacle or self.scout.rehearsal.ending
+        return calls
 
     def _start(self, first: list[Answered], seconds: float) -> Pace:
-        if (window := self._choose(self, first, seconds)) > 1:
-            steps = (
-                self._target.steps() or self.scout.whole_run(first[0].call, first, MANY_STEPS)[0]
-            )
+        if (window := self._choose(self, first, seconds)) > 1 or self.spans:
+            most = MOST_STEPS if self.spans else MANY_STEPS
+            steps = self._target.steps() or self.scout.whole_run(first[0].call, first, most)[0]
             self._acceptance.expect(steps)
+            if self.spans:
+                self.spans.strides.expect(steps)
         return Pace(window)
 
     def _follow_changes(self, call: Call, was_edited: bool) -> None:
-        changed = was_edited or self._drafts.is_outdated(call)
+        has_strayed = self.spans is not None and self.spans.has_strayed(call)
+        changed = was_edited or has_strayed or self._drafts.is_outdated(call)
         if changed:
-            self._drafts.invalidate()
+            self.release()
         if self._pace and (changed or (call.place == 0 and self._drafts.draft_for(call))):
             self._pace.see(changed)
 

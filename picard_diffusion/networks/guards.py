@@ -10,6 +10,11 @@ from typing import Any
 
 from .watch import parts_of, processor_of
 
+SEQUENTIALLY = (
+    'sample sequentially with window=1 and fidelity="same" (and distributed=False on several ranks)'
+)
+SKIPPING = 'fidelity="close" skips calls as a feature cache does, and stays nearer to the image'
+
 _PIPELINES = ("diffusers.pipelines.", "diffusers.modular_pipelines.")
 _SHARDED = ("DistributedDataParallel", "FSDPModule", "FullyShardedDataParallel")
 
@@ -18,8 +23,15 @@ def refuse(obstacle: str | None) -> None:
     if obstacle is not None:
         raise ValueError(
             f"Parallel sampling does not support {obstacle}: it could change the image. Do "
-            "without it, or sample sequentially with window=1 (and distributed=False on several "
-            "ranks)."
+            f"without it, or {SEQUENTIALLY}."
+        )
+
+
+def refuse_cache(models: list[Any]) -> None:
+    if (cache := cache_in(models)) is not None:
+        raise ValueError(
+            f"Parallel sampling does not support {cache}: it could change the image. Do without "
+            f"it: {SKIPPING}. Or {SEQUENTIALLY}."
         )
 
 

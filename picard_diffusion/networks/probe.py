@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..objects.rng import preserve_rng
 from ..objects.state import State
 from ..objects.trees import same
+from .guards import SEQUENTIALLY, SKIPPING
 from .watch import NetworkWatch, hooks_in, parts_of, processor_of, unknown_code
 
 _findings: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -99,7 +100,7 @@ def require_stateless(models: list[Any], culprit: str, evaluate: Callable[[float
         raise StatefulError(
             f"Parallel sampling does not support {culprit}: the network {fault}, so steps "
             "cannot be evaluated out of turn. Switch off its cache or its dropout (call .eval()), "
-            "or sample sequentially with window=1 (and distributed=False on several ranks)."
+            f"or {SEQUENTIALLY}. In place of a cache, {SKIPPING}."
         )
 
 

@@ -63,3 +63,11 @@ def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
     values = torch.stack([verdict.to(away[0].device) for verdict in away]).tolist()
     known = dict(zip(map(id, away), values, strict=True))
     return [known[id(verdict)] if id(verdict) in known else bool(verdict) for verdict in verdicts]
+
+
+def numbers(tensors: Sequence[Tensor]) -> list[Any]:
+    """The `tolist` of each of these, with one wait for the device."""
+    if len(tensors) > 1 and not all(x.is_cpu for x in tensors):
+        parts = torch.cat([x.flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
+        tensors = [part.view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+    return [x.tolist() for x in tensors]

@@ -108,7 +108,7 @@ class FixedDepth(Wavefront):
             known = self._evaluated.get(call.index)
             return known.answer if known else self._blank
 
-        return self.scout.calls(first, width + 1, guess)
+        return self.scout.calls(first, range(width + 1), guess)
 
     def _step(self, output: Tensor, timestep: Any, sample: Tensor, generator: Any) -> Tensor:
         scheduler, (entries, points), step = self._scheduler, self._old, len(self._times)

@@ -10,7 +10,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..networks.guards import obstacle_in, refuse
+from ..networks.guards import obstacle_in, refuse, refuse_cache
 from ..networks.watch import hooks_in, unknown_code
 from ..objects.rng import RandomState, preserve_rng
 from ..objects.trees import copied, generators_in
@@ -135,6 +135,7 @@ class _Invocation:
         if options.is_plain(runner.workers):
             is_patched = bool(obstacle_in(models) or hooks_in(models) or unknown_code(models))
         else:
+            refuse_cache(models)
             refuse(obstacle_in(models))
         # Some stock loops write into the dicts that they are given.
         own = {k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()}

@@ -19,7 +19,7 @@ from ..objects.trees import leaves_of
 from ..options import Options
 from ..rehearsal.isolation import Stop
 from ..rehearsal.resume import Resume
-from ..report import Report
+from ..report import Report, compact
 from ..solver.faults import not_finite
 from ..workers.runner import Runner
 from .callbacks import with_callbacks
@@ -178,10 +178,11 @@ class PipelineCall:
 
 
 def _in_sequence(first: Report, second: Report) -> Report:
-    later = (range(r.start + first.steps, r.stop + first.steps) for r in second.wavefront)
+    later = (compact([k + first.steps for k in steps]) for steps in second.wavefront)
     return Report._of(
         [*first.wavefront, *later],
         steps=first.steps + second.steps,
+        interpolated=first.interpolated + second.interpolated,
         window=max(first.window, second.window),
         ranks=second.ranks,
         messages=second.messages,  # They share the runner, which counts on.

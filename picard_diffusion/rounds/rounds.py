@@ -42,16 +42,19 @@ class Rounds:
         if self.is_compiled:
             allow_more_shapes()
 
-    def run(self, calls: Sequence[Flat], room: float = 1, in_turn: bool = False) -> list[Any]:
+    def run(
+        self, calls: Sequence[Flat], room: float = 1, in_turn: bool = False, merge: bool = True
+    ) -> list[Any]:
         """The answers. None stands for one in a layout that this process has not met yet.
 
         Args:
             room: How many times as many calls the widest round will have.
             in_turn: These are the calls of the real step, and are not merged. One worker then runs
                 them as the loop would have, which needs no test.
+            merge: Whether the calls that one worker gets may share a batch.
         """
         passed = self.findings.passed
-        shares = self._shares(calls, room, merge=not in_turn)
+        shares = self._shares(calls, room, merge=merge and not in_turn)
         placed = [one for share in shares for one in share]
         untested = {one.test: one for one in placed if one.test and one.batch.on_trial}
         row_checks = {
@@ -80,7 +83,7 @@ class Rounds:
                 test not in row_checks or row_checks[test].passes(answers, replies)
             )
             passed[test.with_any_hooks if passed[test] else test.at_any_size] = passed[test]
-        return answers if all(map(passed.get, untested)) else self.run(calls, room, in_turn)
+        return answers if all(map(passed.get, untested)) else self.run(calls, room, in_turn, merge)
 
     def prepare(self, calls: Sequence[Flat]) -> None:
         """Test unknown code before `run_unchecked`, which must time allowed, untraced batches."""

@@ -12,11 +12,11 @@ from torch.linalg import vector_norm
 from ..checks import Tolerance
 
 DEFAULT_TOLERANCE = 0.035
-_OF_SIZE, _OF_MOVE = 0.2, 2.3
-_FEW_STEPS, MANY_STEPS = 25, 50
+_OF_SIZE, _OF_SIZE_IF_CLOSE, _OF_MOVE = 0.2, 0.28, 2.3
+FEW_STEPS, MANY_STEPS = 25, 50
 # In units of the dtype's epsilon: the usual gap between two of its numbers, and the most noise.
 _SPACING, _NOISIEST = 0.6, 0.75
-_USUAL_GAIN, _GREATEST_GAIN = 0.16, 4.0
+USUAL_GAIN, _GREATEST_GAIN = 0.16, 4.0
 
 
 class Miss(NamedTuple):
@@ -67,17 +67,18 @@ class Acceptance:
         error: The estimated error that the last accepted call has left, as a share of its input.
     """
 
-    def __init__(self, tolerance: Tolerance) -> None:
+    def __init__(self, tolerance: Tolerance, is_close: bool = False) -> None:
         self._is_default = tolerance == "auto"
-        self._tolerance = DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
-        self._gains = deque([_USUAL_GAIN], maxlen=2)
+        self._tolerance = as_number(tolerance)
+        self._of_size = _OF_SIZE_IF_CLOSE if is_close else _OF_SIZE
+        self._gains = deque([USUAL_GAIN], maxlen=2)
         self._leftovers = deque[float](maxlen=2)
         self._rejected: tuple[int, float] | None = None
         self._of_move, self.error = _OF_MOVE, 0.0
 
     def expect(self, steps: int) -> None:
         """The steps of a longer run move less, and a miss of the same size does no more harm."""
-        self._of_move = _OF_MOVE * (min(max(steps, _FEW_STEPS), MANY_STEPS) / _FEW_STEPS) ** 1.5
+        self._of_move = _OF_MOVE * (min(max(steps, FEW_STEPS), MANY_STEPS) / FEW_STEPS) ** 1.5
 
     @property
     def gain(self) -> float:
@@ -98,12 +99,12 @@ class Acceptance:
                 self._learn(self._rejected[1], distance, resolution)
             self._rejected = None
         noise = min(2 * min(self._leftovers, default=0), _NOISIEST * resolution)
-        share = self._tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 2
-        limits = [share * min(_OF_SIZE, self._of_move * miss.move) for miss in misses]
+        share = self._tolerance * (USUAL_GAIN / max(USUAL_GAIN, self.gain)) ** 2
+        limits = [share * min(self._of_size, self._of_move * miss.move) for miss in misses]
         if self._is_default:
             limits = [max(_rounded(limit, resolution), noise) for limit in limits]
         if all(miss.distance <= limit for miss, limit in zip(misses, limits, strict=True)):
-            self.error = min(1, max(_USUAL_GAIN, self.gain)) * max(0, distance - noise)
+            self.error = min(1, max(USUAL_GAIN, self.gain)) * max(0, distance - noise)
             return True
         if is_corrected and distance < math.inf:
             self._rejected = step, distance
@@ -116,9 +117,19 @@ class Acceptance:
             self._gains.append(min(max(0, leftover - floor) / rejected, _GREATEST_GAIN))
 
 
+def as_number(tolerance: Tolerance) -> float:
+    return DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
+
+
 def _rounded(distance: float, resolution: float) -> float:
     """How far apart two inputs at this distance are once they have been rounded.
 
     A small distance flips only a few values, but each of those by a whole gap.
     """
     return math.sqrt(distance * (distance + _SPACING * resolution))
+
+
+def unrounded(distance: float, resolution: float) -> float:
+    """The inverse of `_rounded`: how far apart two rounded inputs really were."""
+    half_gap = _SPACING * resolution / 2
+    return math.hypot(distance, half_gap) - half_gap

@@ -54,7 +54,7 @@ class Stability:
         return (
             "The sampler is unstable at these settings: it magnifies any error, so this result may "
             f"differ from the sequential one. {advice} more steps, or use a sampler of first order "
-            "such as DDIM or Euler; window=1 gives the sequential result."
+            'such as DDIM or Euler; window=1 with fidelity="same" gives the sequential result.'
         )
 
     def _read(self) -> None:

@@ -40,7 +40,8 @@ class WindowChooser:
             return 1
         calls, steps = [one.call for one in first], self._steps()
         automatic = self._automatic = self._automatic_window(calls)
-        request, costs = _digest(calls[0], steps), automatic.costs
+        costs = automatic.costs
+        request = _digest(calls[0], steps) + ("-close" if costs.skips else "")
         if options._survey is None and (window := automatic.earlier_window(request)):
             return window
         # Another shape would be compiled, and unknown code tested, at a cost far above a call's.
@@ -78,7 +79,8 @@ class WindowChooser:
                 finite(evaluator.rounds.run_unchecked(flats))
             return time.perf_counter() - start
 
-        return AutomaticWindow(timings, Costs(rows, evaluator.runner.workers), measure)
+        costs = Costs(rows, evaluator.runner.workers, skips=self._options.may_skip)
+        return AutomaticWindow(timings, costs, measure)
 
 
 def _digest(call: Call, steps: int | None) -> str:

@@ -10,8 +10,11 @@ _OWN_SECONDS = 1.5e-3  # Our own work for each step that a round evaluates.
 _REACH = 4  # A window may be this many times as wide as any that was timed.
 
 
-def expected_rounds(steps: int, window: int) -> float:
+def expected_rounds(steps: int, window: int, skips: bool = False) -> float:
     """A fit to the rounds of the panel's models at the default tolerance."""
+    if skips:
+        alone = min(steps, 2.9 * math.sqrt(steps))
+        return min(alone * (0.42 + 0.58 / window), expected_rounds(steps, window))
     if window == 1:
         return steps
     depth = 2.4 * math.log(steps)  # The rounds that an unlimited window needs.
@@ -28,12 +31,14 @@ class Costs:
         rows: The pieces into which one step can be cut.
         seconds: The best time of a round at each width that was timed.
         rehearsing: Seconds for a round's rehearsal, beyond those for its steps.
+        skips: Whether steps may be interpolated.
     """
 
     rows: int
     workers: int
     seconds: dict[int, float] = field(default_factory=dict)
     rehearsing: float = 0.0
+    skips: bool = False
 
     @property
     def filling(self) -> int:
@@ -53,11 +58,12 @@ class Costs:
         return max(long + slope * (turns - high), short * min(1, turns / low))
 
     def speedup(self, steps: int, window: int) -> float:
-        """Against rounds of one step."""
-        if window == 1:
+        """Against evaluating every step in turn."""
+        if window == 1 and not self.skips:
             return 1.0
-        own = window * _OWN_SECONDS + self.rehearsing
-        return steps * self.of(1) / (expected_rounds(steps, window) * (self.of(window) + own))
+        each = self.of(window) + window * _OWN_SECONDS + self.rehearsing
+        walks = 3 * steps * _OWN_SECONDS if self.skips else 0
+        return steps * self.of(1) / (expected_rounds(steps, window, self.skips) * each + walks)
 
     def candidates(self, steps: int) -> list[int]:
         """1, the widths that keep every worker equally busy, and doublings of them."""
@@ -69,7 +75,7 @@ class Costs:
         reach = _REACH * max(self.seconds, default=self.filling)
         widths = [width for width in self.candidates(steps) if width <= reach]
         best = max(widths, key=lambda width: self.speedup(steps, width))
-        return best if self.speedup(steps, best) >= _WORTHWHILE else 1
+        return best if self.speedup(steps, best) >= _WORTHWHILE * self.speedup(steps, 1) else 1
 
     def is_plausible(self) -> bool:
         """A wider round takes no less time, and no more than its steps would in turn."""

@@ -50,6 +50,7 @@ class AutomaticWindow:
         is_first = base not in timings.seconds
         seconds = timings.note(base, first_round)
         is_affordable = seconds <= min(_COLD_SECONDS, 0.5 * max(1, _SHARE * steps * seconds))
+        is_affordable &= not self.costs.skips or seconds <= 2 * self._limit(steps)
         if is_first and may_repeat and self.costs.workers == 1 and is_affordable:
             seconds = timings.note(base, self._measure(base))
         return seconds <= self._limit(steps)
@@ -74,7 +75,7 @@ class AutomaticWindow:
         if len(self.timings.windows) < _SETTLED:
             self.timings.windows[request] = window
             self.timings.write()
-        if window == self.costs.workers == 1:
+        if window == self.costs.workers == 1 and not self.costs.skips:
             _explain_once(self.timings.path.stem)
 
     def review(self, seconds: dict[int, float]) -> None:
@@ -123,12 +124,14 @@ class AutomaticWindow:
     def _limit(self, steps: int) -> float:
         """The longest round that is cheap. In a very long run, every round is."""
         is_long = _SHARE * steps / self.costs.filling >= 3 * _WIDE
-        return float("inf") if is_long else _CHEAP_SECONDS
+        cheap = _CHEAP_SECONDS / 3 if self.costs.skips else _CHEAP_SECONDS  # It has fewer rounds.
+        return float("inf") if is_long else cheap
 
 
 @functools.cache
 def _explain_once(setup: str) -> None:
     logger.warning(
         "Sampling one step at a time: one step seems to fill this device, so a batch of steps "
-        "would save no time. More devices would help; `picard-diffusion tune` measures it."
+        'would save no time. More devices would help, and on this one fidelity="close" '
+        "(--fidelity close) skips steps for a nearly equal image."
     )
