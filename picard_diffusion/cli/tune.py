@@ -5,7 +5,6 @@ from typing import Any
 
 from PIL import Image
 
-from ..checks import Fidelity
 from ..engine.window.costs import expected_rounds
 from ..engine.window.tuning import AutomaticWindow
 from ..loading.calls import call_arguments, timed_call, with_defaults
@@ -26,9 +25,7 @@ def survey(pipe: Any, settings: Settings, inputs: Inputs, fresh: bool) -> str:
 
     def tabulate(automatic: AutomaticWindow, steps: int) -> None:
         is_sound = automatic.survey(steps, fresh)
-        lines.extend(
-            _table(automatic, steps) + _advice(automatic, steps, is_sound, settings.fidelity)
-        )
+        lines.extend(_table(automatic, steps) + _advice(automatic, steps, is_sound))
         raise _Surveyed
 
     prompt = "a photo" if "prompt" in parameters_of(interface_of(pipe)) else None
@@ -71,18 +68,15 @@ def _table(automatic: AutomaticWindow, steps: int) -> list[str]:
     ]
 
 
-def _advice(
-    automatic: AutomaticWindow, steps: int, is_sound: bool, fidelity: Fidelity
-) -> list[str]:
+def _advice(automatic: AutomaticWindow, steps: int, is_sound: bool) -> list[str]:
     if not is_sound:
         return [
             "A wider round was quicker than a narrower one each time that they were timed, so "
             "these times say nothing and were not stored. Run tune again when the machine is idle."
         ]
-    if (chosen := automatic.costs.best_window(steps)) > 1:
-        verdict = f"window {chosen}: about {automatic.costs.speedup(steps, chosen):.1f}x"
-    elif fidelity == "close":
-        verdict = "window 1: batching does not pay on this hardware, but skipping steps does"
+    costs = automatic.costs
+    if (chosen := costs.best_window(steps)) > 1 or costs.skips:
+        verdict = f"window {chosen}: about {costs.speedup(steps, chosen):.1f}x"
     else:
         verdict = "sequential: batching does not pay on this hardware. Try --fidelity close"
     return [

@@ -27,6 +27,12 @@ def test_window_1_is_called_sequential_only_when_it_is(fidelity, verdict, monkey
     assert f"chooses {verdict}" in run(f"--steps 4 --fidelity {fidelity}", "tune").stdout
 
 
+def test_tune_expects_fewer_rounds_than_steps_of_close_at_window_1():
+    row = run("--steps 16 --device cpu --fidelity close", "tune").stdout.splitlines()[1].split()
+    assert row[0] == "1"
+    assert int(row[2]) < 16
+
+
 def test_tune_writes_a_tolerance_that_generate_meets():
     Path("prompts.txt").write_text("a red bag\na blue dress\n")
     flags = "--psnr 45 --prompts prompts.txt --steps 8 --window 4 --device cpu -o tuned.yaml"
