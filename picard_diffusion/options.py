@@ -1,12 +1,13 @@
 """The settings of parallel sampling, checked before any work."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self, get_args
 
 import torch
 
 from .checks import Fidelity, Tolerance, require_count, require_number
+from .observer import Observer
 
 Devices = Literal["all"] | Sequence[str | int | torch.device] | None
 
@@ -24,18 +25,7 @@ class Options:
     devices: Devices = None
     context_parallel: int = 1
     fidelity: Fidelity = "same"
-    #: Shows `picard-diffusion tune` the cost curve.
-    _survey: Callable[..., None] | None = None
-    #: Called before each round. The service raises from it to drop a request.
-    _checkpoint: Callable[[], None] | None = None
-    #: Called after each real call of a pipeline's denoiser: steps so far, steps planned, rounds.
-    _on_step: Callable[[int, int | None, int], None] | None = None
-    #: Called when a pipeline starts to decode.
-    _on_decode: Callable[[], None] | None = None
-    #: Run the stock loop on the main rank's device, as the baseline of a comparison.
-    _stock: bool = False
-    #: With `_stock`: every other worker makes the first call too, so that none is timed cold.
-    _warm_up: bool = False
+    _observer: Observer = field(default_factory=Observer)
 
     def __post_init__(self) -> None:
         if self.window != "auto":
@@ -74,13 +64,13 @@ class Options:
         is_whole = (
             workers == self.context_parallel == 1 and self.depth is self.max_batch_size is None
         )
-        return self._stock or (
-            is_narrow and is_whole and not self.may_skip and self._survey is None
+        return self._observer.wants_stock or (
+            is_narrow and is_whole and not self.may_skip and self._observer.survey is None
         )
 
     def overridden(self, arguments: dict[str, Any]) -> Self:
         """These options with the ones that a call names, which are removed from `arguments`."""
-        names = [field.name for field in fields(self) if field.name in arguments]
+        names = [one.name for one in fields(self) if one.name in arguments]
         return replace(self, **{name: arguments.pop(name) for name in names})
 
 

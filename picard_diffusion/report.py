@@ -1,7 +1,7 @@
 """What a run cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 
@@ -37,6 +37,19 @@ class Report:
         evaluations = sum(map(len, wavefront))
         return cls(
             rounds=len(wavefront), evaluations=evaluations, wavefront=(*wavefront,), **counts
+        )
+
+    def _then(self, later: Self) -> Self:
+        """The report of this loop and a later one of the same request."""
+        shifted = (compact([k + self.steps for k in steps]) for steps in later.wavefront)
+        return replace(
+            later,  # They share the workers, whose messages count on.
+            steps=self.steps + later.steps,
+            rounds=self.rounds + later.rounds,
+            evaluations=self.evaluations + later.evaluations,
+            interpolated=self.interpolated + later.interpolated,
+            window=max(self.window, later.window),
+            wavefront=(*self.wavefront, *shifted),
         )
 
 

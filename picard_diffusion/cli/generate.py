@@ -11,6 +11,7 @@ from PIL import Image
 from ..loading.calls import Result, call_arguments, timed_call, with_defaults
 from ..loading.images import keep_outside, psnr
 from ..notes import note, plain, stage
+from ..observer import Observer
 from ..report import Report
 from ..settings.model import Settings
 from .comparison import comparison_png
@@ -89,7 +90,8 @@ class Generator:
         few = math.ceil((_PNDM_STEPS if is_pndm else _WARM_UP_STEPS) / (settings.strength or 1))
         stage("Warming up.")
         self._call(
-            settings.changed(steps=min(few, settings.steps or few)), _stock=True, _warm_up=True
+            settings.changed(steps=min(few, settings.steps or few)),
+            Observer(wants_stock=True, wants_warm_up=True),
         )
 
     def make(self, settings: Settings, path: Path) -> Outcome:
@@ -97,7 +99,7 @@ class Generator:
         if not self.compare:
             return outcome
         reference, sequential = self._make(
-            _sequential(settings), sequential_twin(path), _stock=True
+            _sequential(settings), sequential_twin(path), is_stock=True
         )
         picture = save(comparison_png(frames, reference), comparison_path(path), self.overwrite)
         stage(f"Saved both and their difference in {picture}.")
@@ -106,11 +108,11 @@ class Generator:
         )
 
     def _make(
-        self, settings: Settings, path: Path, **options: bool
+        self, settings: Settings, path: Path, is_stock: bool = False
     ) -> tuple[list[Image.Image], Outcome]:
         settings = with_defaults(self.pipe, settings)
-        with sampling_bar("Sampling sequentially" if options else "Sampling") as hooks:
-            result = self._call(settings, **options, **hooks)
+        with sampling_bar("Sampling sequentially" if is_stock else "Sampling") as observer:
+            result = self._call(settings, replace(observer, wants_stock=is_stock))
         if settings.depth is None:
             settings = settings.changed(window=result.report.window)
         frames = self._pasted(result.frames, settings)
@@ -123,9 +125,9 @@ class Generator:
             )
         return frames, Outcome(path, settings, result.report, result.seconds, result.is_flagged)
 
-    def _call(self, settings: Settings, **options: Any) -> Result:
+    def _call(self, settings: Settings, observer: Observer) -> Result:
         arguments = call_arguments(self.pipe, settings, self.image, self.mask)
-        return timed_call(self.pipe, arguments | options, settings.seed or 0)
+        return timed_call(self.pipe, arguments | {"_observer": observer}, settings.seed or 0)
 
     def _pasted(self, frames: list[Image.Image], settings: Settings) -> list[Image.Image]:
         """With a mask, the pixels outside it are put back."""

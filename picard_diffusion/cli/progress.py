@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from tqdm import tqdm
 
 from ..notes import shows_progress, stage
+from ..observer import Observer
 
 
 @contextmanager
-def sampling_bar(label: str) -> Iterator[dict[str, Any]]:
-    """The arguments that make one call of a parallel pipeline move the bar."""
+def sampling_bar(label: str) -> Iterator[Observer]:
+    """An observer with which one call of a parallel pipeline moves the bar."""
     if not shows_progress():
-        yield {}
+        yield Observer()
         return
     with tqdm(desc=label, unit="step", dynamic_ncols=True) as bar:
 
@@ -27,4 +27,4 @@ def sampling_bar(label: str) -> Iterator[dict[str, Any]]:
                 bar.close()
                 stage("Decoding.")
 
-        yield {"_on_step": on_step, "_on_decode": on_decode}
+        yield Observer(on_step=on_step, on_decode=on_decode)

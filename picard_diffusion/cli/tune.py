@@ -10,6 +10,7 @@ from ..engine.window.tuning import AutomaticWindow
 from ..loading.calls import call_arguments, timed_call, with_defaults
 from ..loading.modular import guided, interface_of
 from ..loading.tasks import parameters_of
+from ..observer import Observer
 from ..pipelines import calibrate
 from ..settings.model import Settings
 
@@ -31,7 +32,11 @@ def survey(pipe: Any, settings: Settings, inputs: Inputs, fresh: bool) -> str:
     prompt = "a photo" if "prompt" in parameters_of(interface_of(pipe)) else None
     settings = with_defaults(pipe, settings.changed(prompt=prompt, window="auto", depth=None))
     with suppress(_Surveyed):
-        timed_call(pipe, call_arguments(pipe, settings, *inputs) | {"_survey": tabulate}, 0)
+        timed_call(
+            pipe,
+            call_arguments(pipe, settings, *inputs) | {"_observer": Observer(survey=tabulate)},
+            0,
+        )
     return "\n".join(lines)
 
 

@@ -115,8 +115,7 @@ class Evaluator:
         Unknown code may reject a guess, so after an error the real call has the last word.
         `is_real` says that the block makes nothing but the loop's own calls.
         """
-        if (checkpoint := self._options._checkpoint) is not None:
-            checkpoint()
+        self._options._observer.checkpoint()
         try:
             yield
         except (CannotParallelize, StatefulError, LostRankError):

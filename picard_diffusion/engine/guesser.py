@@ -1,6 +1,5 @@
 """The answers that a rehearsal gets in place of the network's."""
 
-from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +12,6 @@ from ..solver.predictor import POINTS, Point, fit_trend
 from .drafts import Drafts
 from .streams import Stream
 
-_KNOWN = 16  # The latest answers among which one looks for the form of a new one.
-
 
 class Guesser:
     """Stands for the network in one rehearsal.
@@ -25,7 +22,7 @@ class Guesser:
     """
 
     def __init__(self, drafts: Drafts, is_striding: bool = False) -> None:
-        self._drafts, self._known = drafts, deque(drafts.recent, maxlen=_KNOWN)
+        self._drafts, self._known = drafts, [*drafts.recent]
         self._is_striding = is_striding
         self._paths: dict[Stream, list[Point]] = {}
         self._nodes: dict[Stream, list[Node]] = {}
@@ -48,6 +45,7 @@ class Guesser:
                 y = stream.output_of(answer)
                 nodes[:] = *nodes[2 - CUBIC :], (call.step, y)
             path[:] = *path[1 - POINTS :], predictor.point(x, y)
+        self._known = [one for one in self._known if not _is_like(one.call, call)]
         self._known.append(Answered(call, answer))
         return answer
 
@@ -69,6 +67,10 @@ def answer_like(call: Call, known: Sequence[Answered]) -> Flat | None:
     alike = alike or [one for one in known if _sample_shape(one.call) == _sample_shape(call)]
     ours = [one for one in alike if one.call.place == call.place]
     return (ours or alike)[-1].answer if alike else None
+
+
+def _is_like(one: Call, other: Call) -> bool:
+    return (one.place, one.shapes) == (other.place, other.shapes)
 
 
 def _sample_shape(call: Call) -> Any:

@@ -125,9 +125,8 @@ class Request:
                 answer = self._sampler.answer(flattened(name, args, kwargs), was_edited)
                 return delivered(answer.map(cloned), args, kwargs)
         assert self._sequential is not None
-        if self._options._checkpoint is not None:
-            self._options._checkpoint()
-        if self._options._warm_up and not self.steps:
+        self._options._observer.checkpoint()
+        if self._options._observer.wants_warm_up and not self.steps:
             run_everywhere(self._runner, flattened(name, args, kwargs))
         network = self._target.networks[name]
         if name in self._target.helpers:

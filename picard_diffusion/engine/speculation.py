@@ -12,6 +12,7 @@ from ..checks import Fidelity, Tolerance
 from ..networks.watch import parts_of
 from ..objects.modes import device_of
 from ..objects.state import State
+from ..observer import STOCK
 from ..options import Devices, Options
 from ..rehearsal.base import NO_REPEAT
 from ..rehearsal.rerun import Rerun, StartOver
@@ -119,7 +120,7 @@ def _run(
         stacklevel=2,
     )
     rerun.rewind()
-    request = Request(target, runner, replace(options, _stock=True))
+    request = Request(target, runner, replace(options, _observer=STOCK))
     with request.answering():
         return Speculation(run(), request.report())
 

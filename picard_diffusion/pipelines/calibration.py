@@ -11,6 +11,7 @@ import torch
 from ..checks import Fidelity, require_count, require_number
 from ..objects.rng import preserve_rng
 from ..objects.trees import generators_in
+from ..observer import STOCK
 from ..options import Options
 from .likeness import worst_psnr
 from .parallel import Parallel, parallelize
@@ -77,7 +78,7 @@ def calibrate(
         run(0, fidelity=fidelity, tolerance="auto")
         return fast.last_report.window
 
-    references = [run(k, fidelity="same", _stock=True) for k in range(len(seeded))]
+    references = [run(k, fidelity="same", _observer=STOCK) for k in range(len(seeded))]
     window = window or default_window()
     tried: list[Calibration] = []
     for tolerance in _LADDER:

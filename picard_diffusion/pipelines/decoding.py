@@ -17,7 +17,7 @@ _TILE_SIZES = ("tile_sample_min_size", "tile_latent_min_size")
 
 @contextmanager
 def decoding_within_memory(
-    pipe: Any, release: Callable[[], None], on_decode: Callable[[], None] | None
+    pipe: Any, release: Callable[[], None], on_decode: Callable[[], None]
 ) -> Iterator[None]:
     """Guard the pipeline's decoder for one call. `release` frees what the sampler holds."""
     with ExitStack() as stack:
@@ -29,14 +29,13 @@ def decoding_within_memory(
 
 @contextmanager
 def _guarded(
-    decoder: Any, release: Callable[[], None], on_decode: Callable[[], None] | None
+    decoder: Any, release: Callable[[], None], on_decode: Callable[[], None]
 ) -> Iterator[None]:
     decode, attributes = decoder.decode, vars(decoder)
     was_replaced = "decode" in attributes
 
     def guard(_: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if on_decode is not None:
-            on_decode()
+        on_decode()
         return _decoded(decoder, lambda: decode(*args, **kwargs), release)
 
     # It has to be a method: that is how a rehearsal knows to stop at it.

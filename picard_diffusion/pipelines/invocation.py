@@ -14,6 +14,7 @@ from ..networks.guards import obstacle_in, refuse, refuse_cache
 from ..networks.watch import hooks_in, unknown_code
 from ..objects.rng import RandomState, preserve_rng
 from ..objects.trees import copied, generators_in
+from ..observer import STOCK
 from ..options import Options
 from ..report import Report
 from ..workers.runner import Runner
@@ -73,7 +74,7 @@ def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
         require_denoiser(pipe, networks := PipelineNetworks(pipe))
         if not networks.has_denoiser:
             warnings.warn(_NO_DENOISER, RuntimeWarning, stacklevel=3)
-            options = Options(distributed=False, _stock=True)
+            options = Options(distributed=False, _observer=STOCK)
         call = _Invocation(pipe, networks, options, bound, arguments)
         lead = call.compared if compare else call.sampled
         output, report = ranks.run(pipe, networks, options, arguments, lead)
@@ -113,9 +114,9 @@ class _Invocation:
     arguments: dict[str, Any]
 
     def sampled(self, runner: Runner) -> tuple[Any, Report]:
-        options = self.options
-        if (checkpoint := options._checkpoint) is not None:
-            options = replace(options, _checkpoint=functools.partial(_pass, checkpoint))
+        observer = self.options._observer
+        observer = replace(observer, checkpoint=functools.partial(_pass, observer.checkpoint))
+        options = replace(self.options, _observer=observer)
         try:
             return self._run(runner, options)
         except _Dropped as dropped:
@@ -127,7 +128,7 @@ class _Invocation:
         output, report = self.sampled(runner)
         with preserve_rng(generators):
             start.rewind()
-            reference, _ = self._run(runner, Options(_stock=True))
+            reference, _ = self._run(runner, Options(_observer=STOCK))
         return output, replace(report, psnr=worst_psnr(output, reference))
 
     def _run(self, runner: Runner, options: Options) -> tuple[Any, Report]:

@@ -19,7 +19,7 @@ from ..objects.trees import leaves_of
 from ..options import Options
 from ..rehearsal.isolation import Stop
 from ..rehearsal.resume import Resume
-from ..report import Report, compact
+from ..report import Report
 from ..solver.faults import not_finite
 from ..workers.runner import Runner
 from .callbacks import with_callbacks
@@ -84,7 +84,9 @@ class PipelineCall:
         try:
             with (
                 request.answering(),
-                decoding_within_memory(self._pipe, request.release, self._options._on_decode),
+                decoding_within_memory(
+                    self._pipe, request.release, self._options._observer.on_decode
+                ),
                 nullcontext() if request.is_sequential else self._step.compared(),
             ):
                 output = self._loop(self._pipe, *bound.args, **bound.kwargs)
@@ -92,7 +94,7 @@ class PipelineCall:
             self._step_aside()
         has_own_loop = request.steps or not self._inner_reports
         reports = [*self._inner_reports, *([request.report()] if has_own_loop else [])]
-        return output, functools.reduce(_in_sequence, reports)
+        return output, functools.reduce(Report._then, reports)
 
     def _call_network(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         request, scheduler = self._request, getattr(self._pipe, "scheduler", None)
@@ -101,8 +103,7 @@ class PipelineCall:
         if not request.steps:
             check_schedule(scheduler)
         output = request.call(name, *args, **kwargs)
-        if (on_step := self._options._on_step) is not None:
-            on_step(request.steps, planned_steps(scheduler), request.rounds)
+        self._options._observer.on_step(request.steps, planned_steps(scheduler), request.rounds)
         if request.may_have_failed:
             first = next((x for x in leaves_of(output) if isinstance(x, Tensor)), None)
             if first is not None and not first.isfinite().all():
@@ -175,15 +176,3 @@ class PipelineCall:
         finally:
             if was_standing_in:
                 self._stand_in()
-
-
-def _in_sequence(first: Report, second: Report) -> Report:
-    later = (compact([k + first.steps for k in steps]) for steps in second.wavefront)
-    return Report._of(
-        [*first.wavefront, *later],
-        steps=first.steps + second.steps,
-        interpolated=first.interpolated + second.interpolated,
-        window=max(first.window, second.window),
-        ranks=second.ranks,
-        messages=second.messages,  # They share the runner, which counts on.
-    )

@@ -15,6 +15,7 @@ from ..loading.models import for_task
 from ..loading.modular import interface_of
 from ..loading.sizes import native_size, size_for
 from ..loading.tasks import needs_image, parameters_of
+from ..observer import Observer
 from ..options import Options
 from ..report import Report
 from ..settings.model import Settings
@@ -139,7 +140,9 @@ class ServedModel:
         if size := size_for(pipe, settings, image):
             self.check_size(*size)
         arguments |= {name: getattr(self._options, name) for name in SAMPLER_OPTIONS}
-        return GeneratedImage.of(pipe, arguments | {"_checkpoint": checkpoint}, settings.seed or 0)
+        return GeneratedImage.of(
+            pipe, arguments | {"_observer": Observer(checkpoint)}, settings.seed or 0
+        )
 
     def _editor(self, source: Source) -> Any:
         masked = source.mask is not None

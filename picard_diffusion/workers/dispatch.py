@@ -58,7 +58,8 @@ def run_on_workers(
     if is_shared(options, models):
         group = join(device, options.timeout)
         return DistributedRequest(group, models, networks, device, options).run(request, lead)
-    if options.devices is not None and (options._warm_up or not options._stock):
+    observer = options._observer
+    if options.devices is not None and (observer.wants_warm_up or not observer.wants_stock):
         home = home_of(models, device)
         if others := other_devices(options.devices, home):
             require_copyable(models)

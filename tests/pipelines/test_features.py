@@ -13,6 +13,7 @@ from helpers import PROMPTS, assert_same, batch_sizes, seeded, slow
 from zoo.runs import NEAR, networks_of, run
 
 from picard_diffusion import parallelize
+from picard_diffusion.observer import Observer
 
 WAN, WAN_22, QWEN = "WanPipeline", "WanPipeline:two-transformers", "QwenImagePipeline"
 FLUX, CONTROLLED, DEIS = "FluxImg2ImgPipeline", "FluxControlNetPipeline", "DEISMultistepScheduler"
@@ -162,7 +163,7 @@ def test_a_checkpoint_that_raises_once_ends_the_call(window, passes):
             raise error
 
     with pytest.raises(TimeoutError, match="the client left"):
-        run(parallelize(pipe, window=window), arguments, _checkpoint=checkpoint)
+        run(parallelize(pipe, window=window), arguments, _observer=Observer(checkpoint))
 
 
 @pytest.mark.parametrize(

@@ -34,24 +34,25 @@ class WindowChooser:
 
     def __call__(self, sampler: Wavefront, first: list[Answered], seconds: float) -> int:
         options, rounds = self._options, self._evaluator.rounds
+        survey = options._observer.survey
         if options.window != "auto":
             return options.window
-        if options.tolerance == 0 and options._survey is None:  # No guess would be accepted.
+        if options.tolerance == 0 and survey is None:  # No guess would be accepted.
             return 1
         calls, steps = [one.call for one in first], self._steps()
         automatic = self._automatic = self._automatic_window(calls)
         costs = automatic.costs
         request = _digest(calls[0], steps) + ("-close" if costs.skips else "")
-        if options._survey is None and (window := automatic.earlier_window(request)):
+        if survey is None and (window := automatic.earlier_window(request)):
             return window
         # Another shape would be compiled, and unknown code tested, at a cost far above a call's.
         may_repeat = not (rounds.is_compiled or rounds.needs_state_test(calls[0].flat))
         is_cheap = automatic.is_cheap(seconds, steps or USUAL_STEPS, may_repeat)
-        if steps is None and (is_cheap or options._survey):
+        if steps is None and (is_cheap or survey):
             steps, whole_run = sampler.scout.whole_run(calls[0], first)
             costs.rehearsing = sampler.scout.rehearsal.overhead(whole_run)
-        if options._survey is not None:
-            options._survey(automatic, steps)
+        if survey is not None:
+            survey(automatic, steps)
         if is_cheap and not rounds.is_compiled:
             automatic.time_wider_rounds()
         window = costs.best_window(steps or USUAL_STEPS)
