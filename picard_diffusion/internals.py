@@ -1,0 +1,272 @@
+"""Every private name of torch, diffusers, accelerate and peft that this package relies on.
+
+A library may rename these in any release, and most are read with a default, so a rename would
+switch a safeguard off in silence. `tests/test_internals.py` tries each on the installed libraries.
+A `part` is a module, or any other object with attributes. Importing this file imports only torch.
+"""
+
+import sys
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from datetime import timedelta
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._device import DeviceContext
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
+
+# Torch's modules. The constants are keys of `vars(module)`.
+
+PARAMETERS, BUFFERS, CHILDREN = "_parameters", "_buffers", "_modules"
+FORWARD_HOOK_TABLES = ("_forward_pre_hooks", "_forward_hooks")
+#: These say, by a hook's number, how it is to be called.
+FORWARD_HOOK_FLAGS = (
+    "_forward_pre_hooks_with_kwargs",
+    "_forward_hooks_with_kwargs",
+    "_forward_hooks_always_called",
+)
+
+
+def parameters_of(part: Any) -> Mapping[str, Any]:
+    """Its own, and not its children's. One that it does without is None."""
+    return vars(part).get(PARAMETERS, _NOTHING)
+
+
+def buffers_of(part: Any) -> Mapping[str, Any]:
+    return vars(part).get(BUFFERS, _NOTHING)
+
+
+def children_of(part: Any) -> Mapping[str, Any]:
+    return vars(part).get(CHILDREN, _NOTHING)
+
+
+def global_forward_hooks() -> tuple[dict[int, Any], dict[int, Any]]:
+    """The live tables of the hooks that run before, and after, every module of the process."""
+    return nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
+
+
+# Torch's tensors, modes and random streams.
+
+
+def writes_to(tensor: Tensor) -> int | None:
+    """Torch's count of the writes to a tensor. It keeps none in inference mode."""
+    return None if tensor.is_inference() else tensor._version
+
+
+def counts_of_writes(tensors: Iterable[Tensor]) -> list[int]:
+    """A quicker `writes_to` for many tensors, of which none was made in inference mode."""
+    return [tensor._version for tensor in tensors]
+
+
+def as_subclass(kind: type, data: Tensor) -> Tensor:
+    """`data` as a tensor of this class, without running the class's constructor."""
+    return Tensor._make_subclass(kind, data, False)  # type: ignore[arg-type]
+
+
+def ignoring_subclasses() -> AbstractContextManager[Any]:
+    """In this block a tensor's own `__torch_function__` is not called."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
+def function_modes() -> list[Any]:
+    """This thread's `TorchFunctionMode`s, with the innermost last."""
+    return torch.overrides._get_current_function_mode_stack()
+
+
+def innermost_function_mode() -> Any:
+    return torch.overrides._get_current_function_mode()
+
+
+def pop_function_mode() -> Any:
+    return torch.overrides._pop_mode()
+
+
+def push_function_mode(mode: Any) -> None:
+    torch.overrides._push_mode(mode)
+
+
+#: The function mode that `torch.set_default_device` enters. It has a `device`.
+DefaultDevice = DeviceContext
+#: The modules of torch whose Python code stands between a caller and a function mode.
+FUNCTION_MODE_RELAYS = ("torch._tensor", "torch.functional", "torch.overrides")
+
+
+class DispatchMode(TorchDispatchMode):
+    """Sees each operator that runs, and does not import torch's compiler, which is slow."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def operator_name(operator: Any) -> str:
+    """As "add_", for an operator that a `DispatchMode` is given."""
+    return operator._opname
+
+
+def default_mps_generator() -> torch.Generator:
+    return torch.mps._get_default_mps_generator()
+
+
+def set_group_timeout(group: Any, timeout: timedelta) -> None:
+    torch.distributed.distributed_c10d._set_pg_timeout(timeout, group)
+
+
+# Torch's compiler.
+
+
+def uncompiled(model: Any) -> Any:
+    """The module that `torch.compile` has wrapped, or else the model itself."""
+    return getattr(model, "_orig_mod", model)
+
+
+def is_compiled_wrapper(part: Any) -> bool:
+    """Whether it is what `torch.compile(module)` returns."""
+    return "_orig_mod" in children_of(part)
+
+
+def is_compiled_part(part: Any) -> bool:
+    """Whether the part itself is compiled: wrapped, in place, as a function or by its forward."""
+    attributes = vars(part)
+    return (
+        is_compiled_wrapper(part)
+        or attributes.get("_compiled_call_impl") is not None
+        or hasattr(attributes.get("forward"), "_torchdynamo_orig_callable")
+        or "_torchdynamo_orig_callable" in attributes
+    )
+
+
+def is_compiler_loaded() -> bool:
+    """If it is not, nothing has been compiled."""
+    return "torch._dynamo" in sys.modules
+
+
+def compiler_config() -> Any:
+    return torch._dynamo.config
+
+
+#: The settings in `compiler_config()` that limit how often one function is compiled.
+RECOMPILE_LIMITS = ("cache_size_limit", "accumulated_cache_size_limit")
+
+# Accelerate and peft. The constants are keys of `vars(module)`.
+
+OFFLOAD_HOOK, FORWARD_BEFORE_OFFLOAD = "_hf_hook", "_old_forward"
+ADAPTER_SWITCHES = ("_active_adapter", "_disable_adapters")
+
+
+def offload_hook_of(part: Any) -> Any:
+    """Accelerate's hook, which moves weights and inputs between devices, or None."""
+    return getattr(uncompiled(part), "__dict__", _NOTHING).get(OFFLOAD_HOOK)
+
+
+# Diffusers' networks. The constants are keys of `vars(module)`, or of `vars(processor)`.
+
+HOOK_REGISTRY, PARALLEL_CONFIG = "_diffusers_hook", "_parallel_config"
+
+
+def hook_registry_of(part: Any) -> Any:
+    return vars(part).get(HOOK_REGISTRY)
+
+
+def diffusers_hooks_of(part: Any) -> Mapping[str, Any]:
+    """The hooks in its registry, by name."""
+    return _NOTHING if (registry := hook_registry_of(part)) is None else registry.hooks
+
+
+def is_stateful_hook(hook: Any) -> bool:
+    return hook._is_stateful
+
+
+def hook_chain_of(registry: Any) -> list[Any]:
+    """An object for each hook, whose attributes are the functions that run in its name."""
+    return registry._fn_refs
+
+
+def forward_under_hook(forward: Any) -> Any:
+    """The function that one of diffusers' hooks has wrapped as `forward`."""
+    cells = dict(zip(forward.__code__.co_freevars, forward.__closure__, strict=True))
+    link = cells["function_reference"].cell_contents
+    return link.original_forward or link.forward
+
+
+def forget_child_registries(registry: Any) -> None:
+    registry._child_registries_cache = None
+
+
+def repeated_blocks_of(network: Any) -> Iterable[str]:
+    """The names of the classes of which the network is mostly a stack."""
+    return getattr(network, "_repeated_blocks", None) or ()
+
+
+def context_plan_of(network: Any) -> Any:
+    """Diffusers' plan for splitting each call over several ranks, or None."""
+    return getattr(network, "_cp_plan", None)
+
+
+def parallel_config_of(holder: Any) -> Any:
+    """How a network or an attention processor is split over ranks, or None."""
+    return getattr(holder, PARALLEL_CONFIG, None)
+
+
+def ulysses_mesh_of(config: Any) -> Any:
+    """Of a `ContextParallelConfig` that has been set up."""
+    return config._ulysses_mesh
+
+
+def whole_mesh_of(config: Any) -> Any:
+    """All the ranks that share a call, for a `ContextParallelConfig` that has been set up."""
+    return config._flattened_mesh
+
+
+def attention_backend_of(processor: Any) -> Any:
+    """The backend that was chosen for this processor, or None if it uses the default."""
+    return getattr(processor, "_attention_backend", None)
+
+
+def default_attention_backend() -> Any:
+    """None if diffusers has not loaded its backends."""
+    dispatch = sys.modules.get("diffusers.models.attention_dispatch")
+    return dispatch and dispatch._AttentionBackendRegistry._active_backend
+
+
+def attends_across_ranks(backend: Any) -> bool:
+    from diffusers.models.attention_dispatch import _AttentionBackendRegistry
+
+    return _AttentionBackendRegistry._is_context_parallel_available(backend)
+
+
+# Diffusers' pipelines and schedulers.
+
+#: Keys of a config, and of the JSON file that stores it.
+CLASS_NAME, BLOCKS_CLASS_NAME, NAME_OR_PATH = "_class_name", "_blocks_class_name", "_name_or_path"
+DEFAULTED_KEYS = "_use_default_values"
+#: Keys of `vars(pipe)` for a modular pipeline. Loading or replacing a component edits the specs.
+BLOCKS, MODULAR_SPECS = "_blocks", ("_component_specs", "_config_specs")
+
+
+def blocks_of(pipe: Any) -> Any:
+    """A modular pipeline's blocks, of which the public `blocks` makes a copy. Else None."""
+    return getattr(pipe, BLOCKS, None)
+
+
+def execution_device_of(pipe: Any) -> torch.device:
+    """Where the pipeline computes, even while its weights are offloaded."""
+    return torch.device(pipe._execution_device)
+
+
+def model_offload_hooks_of(pipe: Any) -> list[Any]:
+    """One for each model, in the order of use, after `enable_model_cpu_offload`."""
+    return pipe._all_hooks
+
+
+def progress_bar_config_of(pipe: Any) -> dict[str, Any]:
+    return getattr(pipe, "_progress_bar_config", {})
+
+
+def init_keys_of(kind: Any) -> set[str]:
+    """The config keys that a scheduler's or a model's class takes."""
+    return kind._get_init_keys(kind)
