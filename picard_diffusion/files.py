@@ -1,12 +1,28 @@
-"""Writing a file whole or not at all."""
+"""Reading a file up to a limit, and writing one whole or not at all."""
 
 import os
 import uuid
 from pathlib import Path
 
+MAX_IMAGE_BYTES = 128 * 2**20
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(data) > limit:
+        raise ValueError(f"{path} is larger than the limit of {limit // 2**20} MiB.")
+    return data
+
 
 def write_atomically(path: Path, data: bytes, *, replace: bool) -> None:
-    """Raises FileExistsError if `path` exists and may not be replaced."""
+    """Write the file whole or not at all. Any OSError names `path`.
+
+    Raises FileExistsError if `path` exists and may not be replaced.
+    """
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -20,6 +36,8 @@ def write_atomically(path: Path, data: bytes, *, replace: bool) -> None:
             except OSError:  # The name is taken, or the file system has no hard links.
                 path.touch(exist_ok=False)
         temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -11,9 +11,9 @@ from PIL import Image
 
 from ..demo import vocabulary_hint
 from ..loading.images import read_image, read_mask
-from ..loading.text import read_prompts
 from ..notes import is_main_rank, note, plain, showing_progress
 from ..settings.model import Run, Settings
+from ..settings.prompts import read_prompts
 from ..settings.stored import write_settings
 from .flags import FILE, any_spelling, run_of, setting_flags, switch
 from .outputs import check_settings_path, plan_paths
@@ -40,7 +40,9 @@ def main() -> None:
 @click.option("--prompt", hidden=True)
 @click.option("--prompts", type=FILE, help="A text file with one prompt a line.")
 @_skip_comments
-@click.option("-o", "--output", help="A PNG or MP4 file, or a folder. [default: this folder]")
+@click.option(
+    "-o", "--output", help="A PNG, JPEG, WebP or MP4 file, or a folder. [default: this folder]"
+)
 @switch("overwrite", "Replace files that exist.")
 @switch("compare", "Also make the sequential image, and give the PSNR.")
 @switch("json", "Print one JSON object for each image.", "as_json")

@@ -4,7 +4,7 @@ import io
 
 from PIL import Image, ImageChops, ImageDraw
 
-from ..loading.images import psnr
+from ..psnr import psnr
 
 GAIN = 16
 

@@ -30,7 +30,7 @@ def setting_flags(*left_out: str) -> Callable[[Any], Any]:
         for name in reversed(Settings.model_fields):
             if name not in ("prompt", *left_out, *unused):
                 command = _flag(name)(command)
-        sources = f"A YAML file, one of our PNGs or MP4s, or a preset: {', '.join(PRESETS)}."
+        sources = f"A YAML file, an earlier output, or a preset: {', '.join(PRESETS)}."
         return click.option("--config", type=FILE, help=f"{sources} Flags override it.")(command)
 
     return decorate

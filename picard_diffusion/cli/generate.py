@@ -9,9 +9,10 @@ from typing import Any
 from PIL import Image
 
 from ..loading.calls import Result, call_arguments, timed_call, with_defaults
-from ..loading.images import keep_outside, psnr
+from ..loading.images import keep_outside
 from ..notes import note, plain, stage
 from ..observer import Observer
+from ..psnr import psnr
 from ..report import Report
 from ..settings.model import Settings
 from .comparison import comparison_png

@@ -1,19 +1,19 @@
 """Where images and videos go. A name never comes from a prompt, and no file is replaced unasked."""
 
-import io
 import itertools
 import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
 from ..files import write_atomically
-from ..loading.video import encode_mp4, require_av
+from ..loading.video import encode_mp4
 from ..notes import note
-from ..settings.metadata import KEY, metadata
+from ..settings.metadata import metadata
 from ..settings.model import Run, Settings
+from ..settings.tags import IMAGE_SUFFIXES, KEY, VIDEO_SUFFIXES, require_av, tagged_image
 
 
 def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:
@@ -22,14 +22,14 @@ def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:
     `video` is None while it is not known what the model makes.
     """
     target = Path(run.output).expanduser()
-    suffixes = {None: (".png", ".mp4"), False: (".png",), True: (".mp4",)}[video]
+    suffixes = IMAGE_SUFFIXES * (video is not True) + VIDEO_SUFFIXES * (video is not False)
     if target.is_dir() or run.output.endswith(("/", os.sep)):
         names = _free_names(target / ("video.mp4" if video else "image.png"))
         paths = list(itertools.islice(names, count))
     elif target.suffix.lower() not in suffixes:
         reason = "" if video is None else f"This model makes {'video' if video else 'images'}: "
         raise ValueError(
-            f"{reason}--output must end in {' or '.join(suffixes)}, or in / for a folder, not "
+            f"{reason}--output must end in {', '.join(suffixes)}, or in / for a folder, not "
             f"{run.output!r}."
         )
     elif count == 1:
@@ -79,14 +79,11 @@ def _companions(path: Path) -> tuple[Path, Path]:
 
 
 def encode(frames: list[Image.Image], settings: Settings, path: Path) -> bytes:
-    """A PNG or an MP4 that carries its settings."""
+    """An image or video file that carries its settings."""
     text = metadata(settings, path.parent)
     if settings.fps is not None:
         return encode_mp4(frames, settings.fps, {KEY: text})
-    info, stream = PngImagePlugin.PngInfo(), io.BytesIO()
-    info.add_text(KEY, text)
-    frames[0].save(stream, "PNG", pnginfo=info)
-    return stream.getvalue()
+    return tagged_image(frames[0], path.suffix, text)
 
 
 def save(data: bytes, path: Path, overwrite: bool) -> Path:

@@ -1,5 +1,6 @@
 """Errors and warnings as the terminal shows them."""
 
+import errno
 import os
 import warnings
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from contextlib import contextmanager
 import click
 
 from ..notes import MEMORY_FLAGS, is_out_of_memory, note, plain
+
+_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 @contextmanager
@@ -27,5 +30,8 @@ def one_line_errors() -> Iterator[None]:
         if is_out_of_memory(error):
             cause = plain(error).split(". ")[0].rstrip(".") or "Out of memory"
             raise click.ClickException(f"{cause}. {MEMORY_FLAGS}") from None
+        if isinstance(error, OSError) and error.errno in _FULL and error.filename:
+            text = f"Cannot write {error.filename}: the disk is full. Make room, or use another."
+            raise click.ClickException(plain(text)) from None
         is_ours = isinstance(error, ValueError | OSError | RuntimeError | FloatingPointError)
         raise click.ClickException(plain(error if is_ours else repr(error))) from None

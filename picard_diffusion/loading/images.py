@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from .text import read_bytes
+from ..files import MAX_IMAGE_BYTES, read_bytes
+from ..psnr import psnr as psnr  # For scripts/demo.py.
 
-MAX_IMAGE_BYTES = 128 * 2**20
 MAX_INPUT_PIXELS = 8192 * 8192
 
 _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
@@ -59,14 +59,6 @@ def keep_outside(result: Image.Image, original: Image.Image, mask: Image.Image) 
     original = original.convert(result.mode).resize(result.size, Image.Resampling.LANCZOS)
     mask = mask.convert("L").resize(result.size, Image.Resampling.BOX)
     return Image.composite(result, original, mask.point(lambda tone: max(0, 2 * tone - 255)))
-
-
-def psnr(one: Image.Image | list[Image.Image], other: Image.Image | list[Image.Image]) -> float:
-    """Of two images, or of two clips."""
-    clips = (clip if isinstance(clip, list) else [clip] for clip in (one, other))
-    pairs = zip(*clips, strict=True)
-    error = np.mean([np.mean((np.asarray(a, float) - np.asarray(b, float)) ** 2) for a, b in pairs])
-    return 10 * math.log10(255**2 / error) if error else math.inf
 
 
 def _read_rgba(path: Path) -> Image.Image:

@@ -3,28 +3,23 @@
 import tempfile
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 from PIL import Image
 
+from ..settings.tags import require_av
+
 _BT601 = 6  # What FFmpeg converts RGB with. Untagged, a player takes a large clip for BT.709.
-
-
-def require_av() -> Any:
-    try:
-        import av
-    except ImportError:
-        raise ValueError(
-            'MP4 files need PyAV, which is missing. Run: pip install "picard-diffusion[video]"'
-        ) from None
-    return av
 
 
 def encode_mp4(frames: list[Image.Image], fps: float, tags: dict[str, str]) -> bytes:
     """H.264 in 4:2:0, which browsers and phones play, with its index first so that they can start
     before all has arrived. FFmpeg moves the index by opening the file again, so it needs a file."""
     with tempfile.TemporaryDirectory() as folder:
-        _write_mp4(path := Path(folder, "video.mp4"), frames, fps, tags)
+        path = Path(folder, "video.mp4")
+        try:
+            _write_mp4(path, frames, fps, tags)
+        except OSError as error:  # FFmpeg does not always say which file it could not write.
+            raise OSError(error.errno, error.strerror, str(path)) from None
         return path.read_bytes()
 
 
@@ -41,14 +36,3 @@ def _write_mp4(path: Path, frames: list[Image.Image], fps: float, tags: dict[str
         for frame in frames:
             container.mux(stream.encode(av.VideoFrame.from_image(frame)))
         container.mux(stream.encode())
-
-
-def read_tags(path: Path) -> dict[str, str]:
-    av = require_av()
-    try:
-        with path.open("rb") as file, av.open(file, format="mp4") as container:
-            return dict(container.metadata)
-    except av.FFmpegError:
-        return {}
-    except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None

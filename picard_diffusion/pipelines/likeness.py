@@ -1,13 +1,13 @@
 """How close one output of a pipeline is to another."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from PIL.Image import Image
 from torch import Tensor
+
+from ..psnr import psnr
 
 _RESULTS = ("images", "videos", "audios", "audio", "latents", "latent_chunks")
 
@@ -15,11 +15,10 @@ _RESULTS = ("images", "videos", "audios", "audio", "latents", "latent_chunks")
 def worst_psnr(output: Any, reference: Any) -> float:
     """The least PSNR, in dB, of the images, clips or sounds in the outputs' first field.
 
-    Pictures have a peak of 1. For anything else, such as latents, it is the reference's range.
     A modular pipeline's values have no first field, so the most finished result among them counts.
     """
     pairs = zip(_items(output), _items(reference), strict=True)
-    return min(_psnr(_values(one), _values(other)) for one, other in pairs)
+    return min(psnr(_on_host(one), _on_host(other)) for one, other in pairs)
 
 
 def _items(output: Any) -> Any:
@@ -42,16 +41,7 @@ def _is_measurable(value: Any) -> bool:
     return isinstance(value, Image) or (isinstance(value, Tensor | np.ndarray) and value.ndim > 0)
 
 
-def _values(item: Any) -> Tensor:
-    if isinstance(item, Image):
-        return torch.tensor(np.asarray(item), dtype=torch.float64) / 255
+def _on_host(item: Any) -> Any:
     if isinstance(item, list):
-        return torch.stack([_values(frame) for frame in item])
-    return torch.as_tensor(item).cpu().double()
-
-
-def _psnr(values: Tensor, reference: Tensor) -> float:
-    low, high = (bound.item() for bound in reference.aminmax())
-    peak = 1.0 if low >= 0 and high <= 1 else high - low
-    error = (values - reference).square().mean().item()
-    return 10 * math.log10(peak**2 / error) if error else math.inf
+        return [*map(_on_host, item)]
+    return item.detach().cpu().double().numpy() if isinstance(item, Tensor) else item

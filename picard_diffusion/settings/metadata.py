@@ -1,23 +1,17 @@
-"""The settings inside our PNGs and MP4s: all that is needed to make one again, on any device."""
+"""The settings inside our outputs: all that is needed to make one again, on any device."""
 
 import hashlib
-import io
 import json
 from pathlib import Path
-from typing import Any
-
-from PIL import Image
 
 from ..demo import DEMO_MODEL
-from ..loading.images import MAX_IMAGE_BYTES
-from ..loading.text import read_bytes
-from ..loading.video import read_tags
+from ..files import MAX_IMAGE_BYTES, read_bytes
 from ..notes import note
 from . import places
+from .automatic1111 import read_parameters
 from .model import HARDWARE, Settings
+from .tags import KEY, WEB_UI_KEY, read_tags
 from .versions import VERSION, check_version, migrated
-
-KEY = "picard-diffusion"
 
 
 def metadata(settings: Settings, folder: Path) -> str:
@@ -31,20 +25,21 @@ def metadata(settings: Settings, folder: Path) -> str:
     values |= {k: places.nearby(path, folder) or f".../{path.name}" for k, path in paths.items()}
     digests = {name: _digest(path) for name, path in paths.items() if name in places.FILES}
     tokens = {name: places.remember(path) for name, path in paths.items()}
-    return json.dumps({"version": VERSION, "settings": values, "sha256": digests, "places": tokens})
+    stored = {"version": VERSION, "settings": values, "sha256": digests, "places": tokens}
+    # Escaping all but ASCII could overflow a JPEG's 64 KiB. Only a file name's stray bytes need it.
+    return json.dumps(stored, ensure_ascii=False).encode(errors="backslashreplace").decode()
 
 
 def read_metadata(path: Path) -> Settings:
-    tags = read_tags(path) if path.suffix.lower() == ".mp4" else _png_tags(path)
+    if KEY not in (tags := read_tags(path)):
+        return _from_another_program(tags, path)
     try:
         stored = json.loads(tags[KEY])
         version = check_version(stored["version"], path)
         values, digests = dict(stored["settings"]), dict(stored["sha256"])
         tokens = dict(stored.get("places", {}))
     except (KeyError, TypeError, json.JSONDecodeError, RecursionError):
-        raise ValueError(
-            f"{path} carries no picard-diffusion settings. Editors and upload sites remove them."
-        ) from None
+        raise ValueError(f"The settings in {path} are damaged. Give them as flags.") from None
     settings = migrated(Settings.parse(values, str(path)), version, path)
     found = {
         name: _find(value, str(tokens.get(name)), digests.get(name), path)
@@ -53,6 +48,20 @@ def read_metadata(path: Path) -> Settings:
         and (name in places.FILES or value.startswith(".") or Path(value).is_absolute())
     }
     return settings.changed(**found)
+
+
+def _from_another_program(tags: dict[str, str], path: Path) -> Settings:
+    if (settings := read_parameters(str(tags.get(WEB_UI_KEY, "")), path)) is not None:
+        return settings
+    if tags.keys() & {WEB_UI_KEY, "prompt", "workflow", "invokeai_metadata"}:
+        raise ValueError(
+            f"{path} carries the settings of another program, such as ComfyUI. Only ours and "
+            "Automatic1111's can be read, so give them as flags."
+        )
+    raise ValueError(
+        f"{path} carries no picard-diffusion settings. Either another program made it, or an "
+        "editor or an upload site has removed them. To start from its pixels, use --image."
+    )
 
 
 def _find(stored: str, token: str, digest: str | None, carrier: Path) -> str:
@@ -68,10 +77,3 @@ def _find(stored: str, token: str, digest: str | None, carrier: Path) -> str:
 
 def _digest(path: Path) -> str | None:
     return hashlib.sha256(read_bytes(path, MAX_IMAGE_BYTES)).hexdigest() if path.is_file() else None
-
-
-def _png_tags(path: Path) -> dict[Any, Any]:
-    try:
-        return Image.open(io.BytesIO(read_bytes(path, MAX_IMAGE_BYTES))).info
-    except OSError:
-        return {}

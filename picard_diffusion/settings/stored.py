@@ -7,12 +7,13 @@ from typing import Any
 import yaml
 
 from ..files import write_atomically
-from ..loading.text import MAX_TEXT_BYTES, decode, read_bytes
 from ..notes import note
 from .keys import canonical
 from .metadata import read_metadata
 from .model import Run, Settings
 from .places import absolute, anchored, local_paths, nearby
+from .tags import IMAGE_SUFFIXES, VIDEO_SUFFIXES
+from .text import read_text
 from .versions import VERSION, check_version, migrated
 
 PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.yaml"))}
@@ -22,7 +23,7 @@ MAX_DEPTH = 20
 def read_config(path: Path) -> tuple[Settings, Run]:
     """A YAML file, a preset's name, or one of our outputs. Relative paths start at its folder."""
     path = _located(path.expanduser())
-    if path.suffix.lower() in (".png", ".mp4"):
+    if path.suffix.lower() in IMAGE_SUFFIXES + VIDEO_SUFFIXES:
         return read_metadata(path), Run()
     values = _from_yaml(path)
     version = check_version(values.pop("version", VERSION), path)
@@ -59,7 +60,7 @@ def _located(path: Path) -> Path:
 def _from_yaml(path: Path) -> dict[str, Any]:
     """Values stay text until each setting reads its own: YAML would turn `1e-2` into a string,
     `010` into 8 and the prompt `no` into False."""
-    text = decode(read_bytes(path, MAX_TEXT_BYTES), path)
+    text = read_text(path)
     text = "\n".join(line.rstrip() for line in text.split("\n")).replace(":\t", ": ")
     try:
         _check_depth(text, path)

@@ -114,7 +114,7 @@ for line in sys.argv[1:]:
         ("-o out.mp4", "makes images"),
         ("--config sd-15", "sd15"),
         ("--mask mask.png", "needs --image"),
-        ("-o out.jpg", ".png"),
+        ("-o out.gif", ".png, .jpg"),
         ("--prompts prompts.txt", "not both"),
         ("--config missing.yaml", "Cannot read"),
         ("--device cuda:99", "no device"),

@@ -11,8 +11,8 @@ from PIL import Image
 
 from picard_diffusion.cli import outputs
 from picard_diffusion.loading import images
-from picard_diffusion.loading.text import read_prompts
 from picard_diffusion.settings.model import Settings
+from picard_diffusion.settings.prompts import read_prompts
 from picard_diffusion.settings.stored import PRESETS, read_settings
 
 SAVED_AS = {

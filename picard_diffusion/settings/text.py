@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
+from ..files import read_bytes
 from ..notes import note
-from ..settings.model import MAX_PROMPT
 
 MAX_TEXT_BYTES = 2**20
 
@@ -24,19 +24,9 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
-    except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(data) > limit:
-        raise ValueError(f"{path} is larger than the limit of {limit // 2**20} MiB.")
-    return data
-
-
-def decode(data: bytes, path: Path) -> str:
-    """Text with plain line ends and spaces, and composed accents."""
+def read_text(path: Path) -> str:
+    """The file's text, with plain line ends and spaces, and composed accents."""
+    data = read_bytes(path, MAX_TEXT_BYTES)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
@@ -50,26 +40,6 @@ def decode(data: bytes, path: Path) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as plain UTF-8 text.")
     return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
-
-
-def read_prompts(path: Path, skip_comments: bool = False) -> list[str]:
-    """One prompt a line. Blank lines are skipped."""
-    lines = decode(read_bytes(path, MAX_TEXT_BYTES), path).split("\n")
-    prompts = {number: line.strip() for number, line in enumerate(lines, 1) if line.strip()}
-    comments = {number for number, prompt in prompts.items() if prompt.startswith("#")}
-    if skip_comments:
-        prompts = {number: prompt for number, prompt in prompts.items() if number not in comments}
-    elif comments:
-        note(
-            f"{path}, line {min(comments)}: lines that start with # are drawn as prompts too. "
-            "Pass --skip-comments to skip them."
-        )
-    for number, prompt in prompts.items():
-        if len(prompt) > MAX_PROMPT:
-            raise ValueError(f"{path}, line {number}: the limit is {MAX_PROMPT} characters.")
-    if not prompts:
-        raise ValueError(f"{path} holds no prompt. Write one on each line.")
-    return list(prompts.values())
 
 
 def _encoding(data: bytes) -> str:
