@@ -27,6 +27,7 @@ from .failures import load_error  # noqa: E402
 from .families import family_of  # noqa: E402
 from .folders import current_id, load_folder, read_index, unused_by_workers  # noqa: E402
 from .hardware import place  # noqa: E402
+from .launch import starting_workers  # noqa: E402
 from .logs import quietly, require_weights  # noqa: E402
 from .modular import is_modular_name, load_modular  # noqa: E402
 from .schedulers import scheduler_for  # noqa: E402
@@ -46,9 +47,9 @@ def load_parallel(
 ) -> Any:
     """The parallel pipeline for `serve`. On a worker it has the denoising networks only."""
     options |= settings.model_dump(include={"context_parallel", "timeout"}, exclude_none=True)
-    if settings.devices is not None:
-        options["devices"] = settings.device_names or "all"
-    stock = load_pipeline(settings, allow_pickle, choose, denoisers_only=not is_main_rank())
+    load = functools.partial(load_parallel, allow_pickle=allow_pickle, choose=choose, **options)
+    with starting_workers(settings, load):
+        stock = load_pipeline(settings, allow_pickle, choose, denoisers_only=not is_main_rank())
     hide_progress_bars(stock)
     return parallelize(stock, **options)
 

@@ -10,8 +10,9 @@ import torch
 from ..networks.guards import refuse, split_in
 from ..options import Options
 from ..workers.dispatch import is_shared, run_on_workers
-from ..workers.ranks.group import join, world_size
+from ..workers.ranks.group import FIRST_GPU, indexed, join
 from ..workers.ranks.session import DistributedRequest
+from ..workers.ranks.world import world_size
 from ..workers.runner import Runner
 from .networks import PipelineNetworks
 
@@ -65,9 +66,9 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _device_of_this_rank(pipe: Any, options: Options) -> torch.device:
-    device = torch.device(pipe._execution_device)
+    device = indexed(torch.device(pipe._execution_device))
     group = join(device, options.timeout)
-    if group.spare_gpu is not None and device == torch.device("cuda", 0):
+    if group.spare_gpu is not None and device == FIRST_GPU:
         _leave_the_first_gpu(pipe, device := group.spare_gpu, group.rank)
     return device
 

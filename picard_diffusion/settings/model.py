@@ -169,10 +169,10 @@ class Settings(_Values):
         pattern=r"^(cpu|mps|cuda(:\d+)?)$",
     )
     devices: Annotated[str, BeforeValidator(_devices)] | None = _field(
-        "Use several GPUs with no launcher: all, or a list such as cuda:0,cuda:1."
+        "Use several GPUs, with a process for each: all, or a list such as cuda:0,cuda:1."
     )
     context_parallel: Whole | None = _field(
-        "Under a launcher: how many ranks split each network call between them.", ge=1, le=1024
+        "With --devices or a launcher: how many GPUs split each network call.", ge=1, le=1024
     )
     offload: Annotated[Literal["model", "group", "sequential", "none"], _Lower] | None = _field(
         "Keep weights off the GPU until they are needed: model, group, sequential or none."

@@ -9,8 +9,9 @@ from ..networks.guards import refuse, split_in
 from ..options import Options
 from .evaluation import Networks
 from .ranks.context import ranks_per_call
-from .ranks.group import is_serving, join, world_size
+from .ranks.group import indexed, is_serving, join
 from .ranks.session import DistributedRequest
+from .ranks.world import world_size
 from .runner import LocalRunner, Runner
 from .threads.copies import copies_of
 from .threads.devices import home_of, mention_idle_gpus, other_devices, require_copyable
@@ -56,7 +57,7 @@ def run_on_workers(
         owner: Copies of the networks on other devices are kept for as long as this object is.
     """
     if is_shared(options, models):
-        group = join(device, options.timeout)
+        group = join(device := indexed(device), options.timeout)
         return DistributedRequest(group, models, networks, device, options).run(request, lead)
     observer = options._observer
     if options.devices is not None and (observer.wants_warm_up or not observer.wants_stock):

@@ -23,7 +23,7 @@ from picard_diffusion.loading import models
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline
 from picard_diffusion.pipelines.networks import PipelineNetworks
-from picard_diffusion.settings.model import Settings
+from picard_diffusion.settings.model import HARDWARE, Settings
 from picard_diffusion.settings.stored import read_settings
 from picard_diffusion.workers.ranks.fingerprint import differences, network_fingerprint
 from picard_diffusion.workers.threads.copies import copies_of
@@ -127,9 +127,9 @@ def test_the_hardware_settings_arrive_and_stay_out_of_the_picture(monkeypatch, s
     keys = "devices: [CPU]\ncontext-parallel: 1\noffload: Group\ncompile: yes\ntimeout: 900"
     Path("mine.yaml").write_text(keys)
     assert "Ignoring --offload" in run(f"'a bag' --config mine.yaml -o out.png {EXACT}").stderr
-    assert given == {"devices": ["cpu"], "context_parallel": 1, "timeout": 900}
+    assert given == {"context_parallel": 1, "timeout": 900}
     assert {kind.__name__ for kind in compiled} == {"BasicTransformerBlock"}
-    assert not read_settings(Path("out.png")).model_fields_set & {*given, "offload", "compile"}
+    assert not read_settings(Path("out.png")).model_fields_set & HARDWARE
     assert_stock_image("out.png", stock)
 
 

@@ -5,15 +5,14 @@ any other time the network is whole: every rank holds all of its weights. So the
 it alone, as a sequential fall-back must after the loop has changed it, and wait for nobody.
 """
 
-import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.device_mesh import DeviceMesh
 
 from ...networks.guards import split_in
 from ...networks.watch import parts_of, processor_of
@@ -21,7 +20,8 @@ from ..batch import Batch
 from ..runner import Evaluate
 from ..tracing import sharing_calls
 from .context_hooks import applied, installed, planned, switches
-from .group import world_size
+from .group import join
+from .world import neighbours, set_timeout, world_size
 
 
 def ranks_per_call(models: list[Any], asked: int) -> int:
@@ -49,14 +49,11 @@ def splitting(
         return
     with ExitStack() as stack:
         if not (is_theirs := bool(_configs(models))):
-            if device.type == "cuda":  # Else the mesh would choose a GPU from the rank's number.
+            if device.type == "cuda":  # Some attention kernels launch on the current GPU.
                 torch.cuda.set_device(device)
+            mesh = _mesh(size, device, timeout)
             for model in planned(models):
-                stack.enter_context(installed(model, _mesh(size, device.type), device))
-            for config in _configs(models):
-                for mesh in (config._ulysses_mesh, config._flattened_mesh):
-                    limit = timedelta(seconds=timeout)
-                    dist.distributed_c10d._set_pg_timeout(limit, mesh.get_group())
+                stack.enter_context(installed(model, mesh, device))
         whole, split = switches(models, may_adapt=not is_theirs)
         stack.enter_context(applied(whole))
 
@@ -76,7 +73,7 @@ def _check(models: list[Any], size: int) -> None:
     if world_size() % size:
         fail(
             f"it must divide the number of ranks, which is {world_size()}. Start a multiple of "
-            f"{size}, as with torchrun --nproc-per-node {2 * size}"
+            f"{size}, as with accelerate launch --num_processes {2 * size}"
         )
     if (split := split_in(models)) is not None:
         fail(f"calls are split another way already, by {split}. Do without one of the two")
@@ -125,11 +122,11 @@ def _own_group_size(models: list[Any]) -> int | None:
     return size if are_neighbours and world_size() % size == 0 else None
 
 
-@functools.cache
-def _mesh(size: int, device_type: str) -> Any:
-    """Made once, by all ranks together."""
-    from torch.distributed.device_mesh import init_device_mesh
-
-    shape, names = (world_size() // size, 1, size), ("steps", "ring", "ulysses")
-    with torch.inference_mode(False):
-        return init_device_mesh(device_type, shape, mesh_dim_names=names)
+def _mesh(size: int, device: torch.device, timeout: float) -> DeviceMesh:
+    """This rank's group of neighbours. It is made once, by all ranks together."""
+    meshes = join(device, timeout).meshes
+    if size not in meshes:
+        with torch.inference_mode(False):
+            meshes[size] = DeviceMesh.from_group(neighbours(size, device, timeout), device.type)
+    set_timeout(meshes[size].get_group(), timeout)
+    return meshes[size]

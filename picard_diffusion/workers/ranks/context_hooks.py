@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ...networks.watch import parts_of, processor_of
-from .group import world_size
+from .world import world_size
 
 _HOOKS = ("cp_input---", "cp_output---")
 _forwards: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -30,13 +30,20 @@ def planned(models: list[Any]) -> list[Any]:
 
 @contextmanager
 def installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
-    """What `model.enable_parallelism` does, which has no way back and needs an accelerator."""
+    """Split the model over the ranks of `mesh` until the block ends.
+
+    `model.enable_parallelism` has no way back. It also makes four process groups on the default
+    backend, which may be gloo, where Ulysses attention needs only this one.
+    """
     from diffusers import ContextParallelConfig, ParallelConfig
     from diffusers.hooks.context_parallel import apply_context_parallel, remove_context_parallel
 
-    ulysses = ContextParallelConfig(ulysses_degree=mesh["ulysses"].size())
-    config = ParallelConfig(context_parallel_config=ulysses)
-    config.setup(dist.get_rank(), world_size(), device, mesh=mesh)
+    place = {"_rank": dist.get_rank(), "_world_size": world_size(), "_device": device}
+    meshes = dict.fromkeys(("_mesh", "_flattened_mesh", "_ulysses_mesh"), mesh)
+    ulysses = ContextParallelConfig(
+        ulysses_degree=mesh.size(), _ulysses_local_rank=mesh.get_local_rank(), **place, **meshes
+    )
+    config = ParallelConfig(context_parallel_config=ulysses, _mesh=mesh, **place)
     parts = [*parts_of([model])]
     holders = [model, *filter(None, map(processor_of, parts))]
     absent = [(p, k) for p in parts for k in ("forward", "_diffusers_hook") if k not in vars(p)]

@@ -1,29 +1,31 @@
-"""Joining the ranks that `torchrun` or `accelerate launch` started."""
+"""Linking the main rank to each worker, once in a process."""
 
-import os
+import json
 import socket
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from .link import Link, LostRankError, is_timeout
+from .world import accelerate_state
+from .world import world_size as world_size
 
-
-def world_size() -> int:
-    if dist.is_available() and dist.is_initialized():
-        return dist.get_world_size()
-    return int(os.environ.get("WORLD_SIZE", 1))
+FIRST_GPU = torch.device("cuda", 0)
+FOREVER = 10 * 365 * 86400.0  # In seconds.
 
 
 class Placement(NamedTuple):
-    """Where a rank has put its network, and how many GPUs it sees there."""
+    """The device on which a rank has put its network, and the one that accelerate gives it."""
 
     host: str
     device: str
-    gpus: int
+    offered: str
 
 
 def spare_gpu(placements: list[Placement], rank: int) -> torch.device | None:
@@ -31,15 +33,18 @@ def spare_gpu(placements: list[Placement], rank: int) -> torch.device | None:
 
     Any other arrangement is one that the user chose.
     """
-    mates = [
-        other
-        for other, placement in enumerate(placements)
-        if placement.host == placements[rank].host
-    ]
-    is_crowded = all(
-        placements[m].device == "cuda:0" and placements[m].gpus >= len(mates) for m in mates
-    )
-    return torch.device("cuda", mates.index(rank)) if is_crowded and rank != mates[0] else None
+    own = placements[rank]
+    mates = [other for other in placements if other.host == own.host]
+    is_crowded = all(mate.device == str(FIRST_GPU) for mate in mates)
+    has_room = len({mate.offered for mate in mates}) == len(mates)
+    offered = torch.device(own.offered)
+    return offered if is_crowded and has_room and offered.index else None
+
+
+def indexed(device: torch.device) -> torch.device:
+    """Name the GPU that a bare "cuda" stands for in this thread."""
+    is_bare = device.type == "cuda" and device.index is None
+    return torch.device("cuda", torch.cuda.current_device()) if is_bare else device
 
 
 class RankGroup:
@@ -50,24 +55,23 @@ class RankGroup:
         served: On the main rank of a service, what the waiting workers hold.
         out_of_step: Why the ranks can split no more calls, after one has failed alone.
         spare_gpu: Where a pipeline on the first GPU belongs.
+        meshes: This rank's device mesh for each size of context parallelism that was used.
     """
 
     def __init__(self, device: torch.device, timeout: float) -> None:
-        limit = timedelta(seconds=timeout)
         self.lock = threading.RLock()
         self.served: Any = None
         self.out_of_step: str | None = None
-        self.links: list[Link] = []
-        placement = Placement(socket.gethostname(), str(device), torch.cuda.device_count())
+        self.meshes: dict[int, Any] = {}
         try:
-            _start_process_group(device, limit)
-            self.rank = dist.get_rank()
-            placements = [placement] * dist.get_world_size()
-            dist.all_gather_object(placements, placement, dist.new_group(None, limit, "gloo"))
-            for worker in range(1, len(placements)):
-                pair = dist.new_group([0, worker], limit, "gloo")
-                if self.rank in (0, worker):
-                    self.links.append(Link(worker - self.rank, pair))
+            state = _state_for(device, timeout)
+            self.rank: int = state.process_index
+            self.size: int = state.num_processes
+            store = dist.PrefixStore("picard_diffusion", dist.distributed_c10d._get_default_store())
+            own = Placement(socket.gethostname(), str(device), str(state.device))
+            self.spare_gpu = spare_gpu(self._exchange(own, store, timeout), self.rank)
+            peers = [0] if self.rank else range(1, self.size)
+            self.links = [Link.connected(self.rank, peer, store, timeout) for peer in peers]
         except RuntimeError as error:
             if not is_timeout(error):
                 raise LostRankError(f"The ranks could not be set up: {error}") from error
@@ -75,17 +79,23 @@ class RankGroup:
                 f"The ranks did not all join within {timeout:g} s. Every rank must make the same "
                 f"call; to run on one rank alone, pass distributed=False. The cause: {error}"
             ) from error
-        self.spare_gpu = spare_gpu(placements, self.rank)
+
+    def _exchange(self, own: Placement, store: Any, timeout: float) -> list[Placement]:
+        keys = [f"placement/{rank}" for rank in range(self.size)]
+        store.set(keys[self.rank], json.dumps(own))
+        store.wait(keys, timedelta(seconds=timeout))
+        return [Placement(*json.loads(store.get(key))) for key in keys]
 
 
-def _start_process_group(device: torch.device, limit: timedelta) -> None:
-    """NCCL is offered to the user's own code, but it starts only when that code first needs it.
-
-    accelerate's `PartialState` would refuse some consumer GPUs for NCCL's sake.
-    """
-    if not dist.is_initialized():
-        has_nccl = device.type == "cuda" and dist.is_nccl_available()
-        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo", timeout=limit)
+def _state_for(device: torch.device, timeout: float) -> Any:
+    """Only a rank on the first GPU may need another, so accelerate wakes none for the rest."""
+    if device != FIRST_GPU:
+        return accelerate_state(timeout, wants_gpu=False)
+    current = indexed(torch.device("cuda"))
+    try:
+        return accelerate_state(timeout, wants_gpu=True)
+    finally:
+        torch.cuda.set_device(current)
 
 
 _group: RankGroup | None = None
@@ -98,6 +108,20 @@ def join(device: torch.device, timeout: float) -> RankGroup:
     with _joining:
         _group = _group or RankGroup(device, timeout)
         return _group
+
+
+@contextmanager
+def meeting_in(path: Path, rank: int, size: int, timeout: float | None) -> Iterator[None]:
+    """Within the block this process is one of `size` ranks, which find each other by a file."""
+    global _group
+    limit = timedelta(seconds=timeout or FOREVER)
+    (store := dist.FileStore(str(path), size)).set_timeout(limit)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=limit)
+    try:
+        yield
+    finally:
+        _group = None
+        dist.destroy_process_group()
 
 
 def is_serving() -> bool:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
@@ -28,6 +28,7 @@ class Link:
 
     def __init__(self, peer: int, group: Any) -> None:
         self.peer, self._group = peer, group
+        self._seat = min(peer, 1)  # The peer's rank within the pair.
         with torch.inference_mode(False):
             self._inbox = torch.empty(_ROOM, dtype=torch.uint8, device="cpu")
             self._beat = torch.zeros(HEAD.size, dtype=torch.uint8, device="cpu")  # Of size 0.
@@ -36,20 +37,30 @@ class Link:
         self._receiving: Any = None
         self._lost: str | None = None
 
+    @classmethod
+    def connected(cls, rank: int, peer: int, store: Any, timeout: float) -> Self:
+        """Meet the peer through the store. No other rank takes part.
+
+        `dist.new_group` would not do: where the user's group is bound to a GPU, the ranks outside
+        the pair would enter a split of NCCL that the pair never joins.
+        """
+        store = dist.PrefixStore(f"link/{max(rank, peer)}", store)
+        return cls(peer, dist.ProcessGroupGloo(store, min(rank, 1), 2, timedelta(seconds=timeout)))
+
     def post(self, data: Tensor) -> None:
         """Start sending."""
         with self._talking(), self._posting:
-            self._sending += [dist.isend(d, self.peer, self._group) for d in data.split(_ROOM)]
+            self._sending += [self._group.send([d], self._seat, 0) for d in data.split(_ROOM)]
 
     def beat(self) -> None:
         """Start the peer's time-out anew. Any thread may call this, and it never waits or fails."""
         with self._posting, suppress(RuntimeError):
-            self._sending.append(self._group.send([self._beat], min(self.peer, 1), 0))
+            self._sending.append(self._group.send([self._beat], self._seat, 0))
 
     def listen(self) -> None:
         """Start receiving."""
         with self._talking():
-            self._receiving = self._receiving or dist.irecv(self._inbox, self.peer, self._group)
+            self._receiving = self._receiving or self._group.recv([self._inbox], self._seat, 0)
 
     def flush(self, timeout: float) -> None:
         """Wait until all that was posted has gone."""

@@ -7,7 +7,7 @@ them get the share, and the first sends the answers.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pickle import PicklingError
 from typing import Any, Self
@@ -87,7 +87,8 @@ class SplitRunner:
         except BaseException as error:  # Even now, so that no reply is left for the next request.
             replies = [Failure.of(error, 0), *(self._collect(*one) for one in posted.items())]
             if len(replies) == self.ranks:
-                self._require_in_step(replies)
+                with nullcontext() if isinstance(error, Exception) else suppress(LostRankError):
+                    self._require_in_step(replies)  # An interrupt stays one.
             raise
         replies = [own, *(self._collect(*one) for one in posted.items())]
         self._require_in_step(replies)

@@ -11,14 +11,12 @@ from ...options import Options
 from ..runner import Evaluate, Runner
 from .context import ranks_per_call, splitting
 from .fingerprint import differences, network_fingerprint, summary
-from .group import RankGroup
+from .group import FOREVER, RankGroup
 from .heartbeat import heartbeat
 from .runner import SplitRunner, lead, work
 from .wire import Unpacker, pack
 
 T = TypeVar("T")
-
-_IDLE_SECONDS = 10 * 365 * 86400.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class DistributedRequest:
             evaluate = stack.enter_context(split)
             if self.group.rank == 0:  # It has helped to set up the groups, and splits by request.
                 stack.close()
-            self._together(fingerprint, _IDLE_SECONDS, evaluate, serving)
+            self._together(fingerprint, FOREVER, evaluate, serving)
 
     def _size(self) -> int:
         return ranks_per_call(self.models, self.options.context_parallel)

@@ -12,6 +12,7 @@ from diffusers import StableDiffusionPipeline
 from helpers import batch_sizes, draw, quiet, seeded, use
 
 from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
+from picard_diffusion.workers.ranks.link import Link
 from picard_diffusion.workers.ranks.wire import Packer
 
 RANK, DEVICE = 0, "cpu"
@@ -44,7 +45,7 @@ def shares():
     pipe = bundled()
     with (
         batch_sizes(pipe.unet) as sizes,
-        mock.patch.object(dist, "isend", wraps=dist.isend) as send,
+        mock.patch.object(Link, "post", autospec=True, side_effect=Link.post) as send,
         mock.patch.object(Packer, "_pickle", autospec=True, side_effect=Packer._pickle) as pickled,
     ):
         output = draw(pipe, seed=RANK)

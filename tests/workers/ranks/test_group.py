@@ -13,12 +13,12 @@ from picard_diffusion.workers.ranks.runner import Failure
 @pytest.mark.parametrize(
     ("placements", "moves"),
     [
-        ([("a", "cuda:0", 2), ("a", "cuda:0", 2)], [None, 1]),
-        ([("a", "cuda:0", 2), ("a", "cuda:1", 2)], [None, None]),
-        ([("a", "cuda:3", 4), ("a", "cuda:0", 4)], [None, None]),
-        ([("a", "cuda:0", 1), ("a", "cuda:0", 1)], [None, None]),  # Each sees a GPU of its own.
-        ([("a", "cpu", 2), ("a", "cpu", 2)], [None, None]),
-        ([(host, "cuda:0", 2) for host in "aabb"], [None, 1, None, 1]),
+        ([("a", "cuda:0", "cuda:0"), ("a", "cuda:0", "cuda:1")], [None, 1]),
+        ([("a", "cuda:0", "cuda:0"), ("a", "cuda:1", "cpu")], [None, None]),
+        ([("a", "cuda:3", "cpu"), ("a", "cuda:0", "cuda:1")], [None, None]),
+        ([("a", "cuda:0", "cuda:0")] * 2, [None, None]),  # Each sees a GPU of its own.
+        ([("a", "cpu", "cpu")] * 2, [None, None]),
+        ([(host, "cuda:0", f"cuda:{k}") for host in "ab" for k in (0, 1)], [None, 1, None, 1]),
     ],
 )
 def test_only_ranks_that_all_crowd_the_first_gpu_are_moved(placements, moves):
@@ -31,17 +31,13 @@ def test_only_ranks_that_all_crowd_the_first_gpu_are_moved(placements, moves):
 def test_a_fault_in_set_up_or_transfer_keeps_its_cause(cause):
     fault = RuntimeError(cause)
     with (
-        mock.patch.object(group, "_start_process_group", side_effect=fault),
+        mock.patch.object(group, "accelerate_state", side_effect=fault),
         pytest.raises(RuntimeError, match=f"could not be set up: {cause}") as in_set_up,
     ):
         group.RankGroup(torch.device("cpu"), 1)
-    with (
-        mock.patch.object(link.dist, "isend", side_effect=fault),
-        pytest.raises(
-            RuntimeError, match=f"rank 3 failed with RuntimeError: {cause}"
-        ) as in_sending,
-    ):
-        link.Link(3, None).post(torch.zeros(1, dtype=torch.uint8))
+    broken = link.Link(3, mock.Mock(**{"send.side_effect": fault}))
+    with pytest.raises(RuntimeError, match=f"3 failed with RuntimeError: {cause}") as in_sending:
+        broken.post(torch.zeros(1, dtype=torch.uint8))
     assert in_set_up.value.__cause__ is in_sending.value.__cause__ is fault
 
 
