@@ -1,17 +1,12 @@
 """Whether one step asks the same question of the network as the last, but at a later time."""
 
-import re
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 from torch import Tensor
 
 from ..objects.flat import equal
 from ..rounds.call import Call
-from .latents import Box, Latents
-
-_TIME = re.compile("time|sigma")
+from .latents import Box, Latents, is_a_time
 
 
 @dataclass(frozen=True)
@@ -49,18 +44,11 @@ class Step:
                 new, old = call.flat.leaves[k], before.flat.leaves[k]
                 if new is old or (k in boxes and _is_same_outside(boxes[k], new, old)):
                     continue
-                if k not in boxes and not _is_a_time(path, new):
+                if k not in boxes and not is_a_time(path, new):
                     return Step(calls)
                 clocks.add((call.place, k))
         is_steady = self.clocks is None or clocks <= self.clocks
         return Step(calls, frozenset(clocks) if is_steady else None)
-
-
-def _is_a_time(path: tuple[Any, ...], leaf: Any) -> bool:
-    """A number, one for each row, or by its name one for each token."""
-    if not isinstance(leaf, Tensor):
-        return isinstance(leaf, Real) and not isinstance(leaf, bool)
-    return leaf.numel() == leaf.shape[:1].numel() or bool(_TIME.search(str(path[-1])))
 
 
 def _is_same_outside(box: Box, one: Tensor, other: Tensor) -> bool:

@@ -44,7 +44,8 @@ class Guesser:
             else:
                 y = stream.output_of(answer)
                 nodes[:] = *nodes[2 - CUBIC :], (call.step, y)
-            path[:] = *path[1 - POINTS :], predictor.point(x, y)
+            if not self._is_striding:
+                path[:] = *path[1 - POINTS :], predictor.point(x, y)
         self._known = [one for one in self._known if not _is_like(one.call, call)]
         self._known.append(Answered(call, answer))
         return answer
@@ -53,7 +54,7 @@ class Guesser:
         path, nodes = self._paths[stream], self._nodes[stream]
         if stream.nodes and (later := self._drafts.draft_after(call)):
             return through([*nodes, (later.call.step, stream.output_of(later.answer))], call.step)
-        if self._is_striding and len(nodes) >= LINE:
+        if self._is_striding and nodes:
             return through(nodes[-LINE:], call.step)
         # The calls of a step share one trend, since guidance magnifies their differences.
         if (shape := path[-1][1].shape) not in self._weights:

@@ -1,6 +1,8 @@
 """Which parts of a call follow the network's earlier answers, and so may differ from a guess."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -12,6 +14,8 @@ from ..rounds.call import Call
 
 Box = tuple[slice, ...]
 
+_TIME = re.compile("time|sigma")
+
 
 class Latents:
     """Knows each such argument by its path and shape, with the box in which it moves.
@@ -21,6 +25,7 @@ class Latents:
 
     def __init__(self) -> None:
         self._boxes: dict[tuple[Any, torch.Size], Box] = {}
+        self._clocks: set[Any] = set()
         self._by_shapes: dict[Any, dict[int, Box]] = {}
 
     def learn(self, one: Flat, other: Flat) -> None:
@@ -37,6 +42,19 @@ class Latents:
                 key, box = (path, leaf.shape), _box(leaf != pairs[path][1])
                 self._boxes[key] = tuple(map(_union, box, self._boxes.get(key, box)))
 
+    def learn_clocks(self, calls: Sequence[Call]) -> None:
+        """Find the arguments that tell the time, from calls that begin and end in different steps.
+
+        Those take a new value in the last call. One that tells the calls of a step apart does not.
+        """
+        *earlier, last = calls
+        if any(call.flat.layout is not last.flat.layout for call in earlier):
+            return
+        for path, k in last.flat.layout.paths.items():
+            leaf, olds = last.flat.leaves[k], [call.flat.leaves[k] for call in earlier]
+            if is_a_time(path, leaf) and not any(read([equal(leaf, old) for old in olds])):
+                self._clocks.add(path)
+
     def boxes(self, call: Call) -> dict[int, Box]:
         """By the position of the leaf. An empty box is the whole leaf."""
         if (found := self._by_shapes.get(call.shapes)) is None:
@@ -52,7 +70,11 @@ class Latents:
         return [cropped(call.flat.leaves[k], box) for k, box in self.boxes(call).items()]
 
     def are_same(self, one: Call, other: Call) -> bool:
-        """Whether two calls are on the same latents, and so belong to one step."""
+        """Whether two calls are on the same latents at the same time, and so belong to one step."""
+        if one.shapes == other.shapes:
+            places = (k for path, k in one.flat.layout.paths.items() if path in self._clocks)
+            if any(one.flat.leaves[k] is not other.flat.leaves[k] for k in places):
+                return False
         position, box = next(iter(self.boxes(one).items()), (0, None))
         if box == () and one.shapes == other.shapes:  # The snapshot has compared them already.
             return one.flat.leaves[position] is other.flat.leaves[position]
@@ -83,6 +105,13 @@ def marks(leaves: Iterable[Any]) -> list[Any]:
     samples = [_first_row(x) for x in tensors if x.ndim > 1]
     times = [x.flatten()[0] for x in tensors if x.ndim <= 1] or numbers[1:2]
     return [*samples[:1], *times[:1]]
+
+
+def is_a_time(path: tuple[Any, ...], leaf: Any) -> bool:
+    """Whether it could be one: a number, one for each row, or by its name one for each token."""
+    if not isinstance(leaf, Tensor):
+        return isinstance(leaf, Real) and not isinstance(leaf, bool)
+    return leaf.numel() == leaf.shape[:1].numel() or bool(_TIME.search(str(path[-1])))
 
 
 def time_of(leaves: Iterable[Any]) -> Any:

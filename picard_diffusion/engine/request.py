@@ -2,6 +2,7 @@
 
 import statistics
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -42,6 +43,7 @@ class Request:
         sampler: Callable[..., Wavefront] = Wavefront,
     ) -> None:
         self._target, self._runner, self._options = target, runner, options
+        self._start = time.perf_counter()
         self._thread: int | None = None
         self._sequential: Sequential | None = None
         self._sampler: Wavefront | None = None
@@ -111,9 +113,16 @@ class Request:
             window = sampler.window if has_gained or not self.is_sequential else 1
             if (text := self._final_warning(sampler, has_gained)) is not None:
                 warnings.warn(text, RuntimeWarning, stacklevel=2)
-        counts = {"ranks": self._runner.ranks, "messages": self._runner.messages}
+        runner, is_stock = self._runner, self._options._observer.wants_stock
         return Report._of(
-            self._history, steps=self.steps, interpolated=interpolated, window=window, **counts
+            self._history,
+            steps=self.steps,
+            interpolated=interpolated,
+            window=window,
+            devices=1 if is_stock else max(runner.workers, runner.ranks),
+            seconds=time.perf_counter() - self._start,
+            ranks=runner.ranks,
+            messages=runner.messages,
         )
 
     def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:

@@ -105,6 +105,8 @@ class Scout:
         plain = survey(lambda leaf: leaf, [])
         for one, other in zip(plain, survey(_disturbed, plain), strict=False):
             self._drafts.latents.learn(one.flat, other.flat)
+        if present.place == 0 and len(plain) > 1 and self._drafts.latents.boxes(present):
+            self._drafts.latents.learn_clocks(plain)
         if self.rehearsal.is_unverified:
             again = survey(lambda leaf: leaf, plain)
             if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):

@@ -10,7 +10,7 @@ from ..objects.flat import CannotParallelize, Flat, is_float
 from ..objects.trees import read
 from ..options import Options
 from ..rounds.call import Answered, Call
-from ..solver.acceptance import MANY_STEPS, Acceptance
+from ..solver.acceptance import DEFAULT_TOLERANCE, MANY_STEPS, Acceptance
 from ..solver.levels import widen
 from ..solver.pacing import Pace
 from ..solver.stability import Stability
@@ -19,6 +19,7 @@ from .drafts import Drafts
 from .evaluator import Evaluator
 from .guesser import Guesser
 from .latents import as_rows, time_of
+from .noise import is_noisy, nudged
 from .scout import MOST_STEPS, Scout
 from .spans import Spans
 from .target import Target
@@ -44,12 +45,12 @@ class Wavefront:
         self._acceptance = Acceptance(options.tolerance, options.may_skip)
         self._drafts = Drafts(self._acceptance)
         self.scout = Scout(target.rehearsal, self._drafts, evaluator.undo_edits)
-        strides = Strides(options.tolerance)
+        strides = Strides(self._acceptance)
         self.spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
         self._target, self._evaluator, self._choose = target, evaluator, choose
-        self._stability = Stability()
+        self._stability = Stability(self._acceptance.tolerance / DEFAULT_TOLERANCE)
         self._pace: Pace | None = None
-        self.steps, self.met_nan = 0, False
+        self.steps, self.met_nan, self._knows_noise = 0, False, False
         self.obstacle: str | None = None
 
     @property
@@ -93,7 +94,7 @@ class Wavefront:
         """The exact answer to the present call, unless the round has passed over its step."""
         calls = self._evaluator.runnable(self._next_calls(present))
         start = time.perf_counter()
-        answers = self._evaluator.run_round(calls, self.window, in_turn=self._pace is None)
+        answers = self._evaluate(calls)
         evaluated = [*map(Answered, calls, finite(answers))]
         seconds = self._evaluator.note_time(calls, start)
         if self.spans and not evaluated and calls[0] is not present:  # A guess has led to NaN.
@@ -106,6 +107,19 @@ class Wavefront:
         with present.outside_autocast():
             self._drafts.replace(evaluated, keeps_later=self.spans is not None)
         return (evaluated[0].answer, 0.0) if calls[0] is present else None
+
+    def _evaluate(self, calls: list[Call]) -> list[Flat]:
+        """The first round that has stalled also tests whether the network's answers are noisy."""
+        boxes = self._drafts.latents.boxes(calls[0])
+        if self._knows_noise or not (self._acceptance.is_stalled and boxes):
+            return self._evaluator.run_round(calls, self.window, in_turn=self._pace is None)
+        self._knows_noise, near = True, nudged(calls[0], boxes)
+        *answers, answer = self._evaluator.run_round([*calls, near], self.window)
+        real = Answered(calls[0], answers[0])
+        stream = self._drafts.stream_of(*real) if answer and real.answer else None
+        if stream and is_noisy(stream, real, near, answer):
+            self._acceptance.allow_noise()
+        return answers
 
     def _next_calls(self, present: Call) -> list[Call]:
         """The first round has one step, whatever the window: nothing is known for a guess yet."""

@@ -4,9 +4,10 @@ A diffusers call changes its components as it runs: LoRA scales, offload hooks, 
 the tokenizer's and the scheduler's state. A round already fills the device, so turns cost little.
 """
 
+import functools
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -36,6 +37,17 @@ def exclusive(pipe: Any) -> Iterator[None]:
         for part in sorted((part for part in parts if hasattr(part, "__weakref__")), key=id):
             stack.enter_context(_lock_of(part))
         yield
+
+
+def between_calls(method: Callable[..., Any]) -> Callable[..., Any]:
+    """The pipeline's method, made to wait for a call that is running on another thread."""
+
+    @functools.wraps(method)
+    def waiting(pipe: Any, /, *args: Any, **kwargs: Any) -> Any:
+        with exclusive(pipe):
+            return method(pipe, *args, **kwargs)
+
+    return waiting
 
 
 def _lock_of(part: Any) -> Any:

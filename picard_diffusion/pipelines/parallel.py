@@ -4,8 +4,10 @@ import copy
 import functools
 import inspect
 import json
+import re
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Literal, Self
+from typing import Any, Literal, ParamSpec, Self, TypeVar, cast
 
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
@@ -15,13 +17,17 @@ from ..options import Devices, Options
 from ..report import Report
 from .depth import check_depth
 from .invocation import invoke, is_modular, last_report_of, require_denoiser
-from .locks import exclusive
+from .locks import between_calls, exclusive
 from .networks import PipelineNetworks
 from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
 _KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
 _MODULAR_SPECS = ("_component_specs", "_config_specs")
+_SWITCHES = re.compile(r"(un)?(load|fuse|set|enable|disable|delete)_.*(lora|adapter|inversion)")
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Parallel:
@@ -35,6 +41,9 @@ class Parallel:
         if (stock := vars(cls).get("_stock_class")) is not None:
             cls.__name__ = stock.__name__  # diffusers looks pipelines up by name.
             cls.__call__ = with_stock_signature(invoke, stock.__call__, _KEYWORDS)  # type: ignore[method-assign]
+            for name in filter(_SWITCHES.match, dir(stock)):
+                if inspect.isfunction(method := inspect.getattr_static(cls, name)):
+                    setattr(cls, name, between_calls(method))
 
     @property
     def last_report(self) -> Report | None:
@@ -82,6 +91,19 @@ class PicardStableDiffusionPipeline(ParallelPipeline, StableDiffusionPipeline):
     _stock_class = StableDiffusionPipeline
 
 
+def _keeping_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Give `function` the settings of a pipeline that is parallel already, as its defaults."""
+
+    @functools.wraps(function)
+    def call(pipe: Any, **given: Any) -> Any:
+        options = vars(pipe._options) if isinstance(pipe, Parallel) else {}
+        kept = {name: value for name, value in options.items() if name in _KEYWORDS}
+        return cast(Any, function)(pipe, **kept | given)
+
+    return cast(Callable[P, T], call)
+
+
+@_keeping_settings
 def parallelize(
     pipe: Any,
     *,
@@ -98,7 +120,8 @@ def parallelize(
     """A pipeline on the same weights that samples in parallel. `pipe` is unchanged.
 
     The settings are defaults: a call can override each of them. A call also takes `compare=True`,
-    which runs the stock sampler too and puts the PSNR in `out.report.psnr`.
+    which runs the stock sampler too and puts the PSNR in `out.report.psnr`. If `pipe` is parallel
+    already, it passes on the settings that are not given here.
 
     Args:
         pipe: Any diffusers pipeline, standard or modular, that has a denoising network.

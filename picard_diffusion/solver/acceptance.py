@@ -16,7 +16,8 @@ _OF_SIZE, _OF_SIZE_IF_CLOSE, _OF_MOVE = 0.2, 0.28, 2.3
 FEW_STEPS, MANY_STEPS = 25, 50
 # In units of the dtype's epsilon: the usual gap between two of its numbers, and the most noise.
 _SPACING, _NOISIEST = 0.6, 0.75
-USUAL_GAIN, _GREATEST_GAIN = 0.16, 4.0
+_NOISIEST_IN_8_BITS = 0.02  # As a share of the input.
+_USUAL_GAIN, _STALLED, _GREATEST_GAIN = 0.16, 0.6, 4.0
 
 
 class Miss(NamedTuple):
@@ -60,8 +61,8 @@ class Acceptance:
     its square. Each rejected step shows the gain: the next step was rehearsed on the very answer
     that was turned down, so its miss is the error that accepting would have left.
 
-    In half precision, rounding leaves a miss that no round can remove. The default accepts up to
-    twice the least that rejected steps have lately left.
+    In half precision and with 8-bit activations, rounding leaves a miss that no round can remove.
+    The default accepts up to twice the least that rejected steps have lately left.
 
     Attributes:
         error: The estimated error that the last accepted call has left, as a share of its input.
@@ -69,12 +70,12 @@ class Acceptance:
 
     def __init__(self, tolerance: Tolerance, is_close: bool = False) -> None:
         self._is_default = tolerance == "auto"
-        self._tolerance = as_number(tolerance)
+        self.tolerance = DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
         self._of_size = _OF_SIZE_IF_CLOSE if is_close else _OF_SIZE
-        self._gains = deque([USUAL_GAIN], maxlen=2)
+        self._gains = deque([_USUAL_GAIN], maxlen=2)
         self._leftovers = deque[float](maxlen=2)
         self._rejected: tuple[int, float] | None = None
-        self._of_move, self.error = _OF_MOVE, 0.0
+        self._of_move, self._noise, self.error = _OF_MOVE, 0.0, 0.0
 
     def expect(self, steps: int) -> None:
         """The steps of a longer run move less, and a miss of the same size does no more harm."""
@@ -88,37 +89,46 @@ class Acceptance:
     def last_gain(self) -> float:
         return self._gains[-1]
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether evaluating a step again has twice left most of its miss to the next."""
+        return self._is_default and min(self._gains) > _STALLED
+
+    def allow_noise(self) -> None:
+        """The network's answers are noisy, which was mistaken for a gain."""
+        self._noise, self._gains = _NOISIEST_IN_8_BITS, deque([_USUAL_GAIN], maxlen=2)
+
+    def see_gain(self, gain: float) -> None:
+        self._gains.append(min(gain, _GREATEST_GAIN))
+
     def accepts(self, step: int, misses: list[Miss], resolution: float, is_corrected: bool) -> bool:
         """`resolution` is the relative rounding of the inputs.
 
         `is_corrected` says that the predictor has learned enough to correct an answer.
         """
         distance = max(miss.distance for miss in misses)
+        floor = max(_NOISIEST * resolution, self._noise)
         if self._rejected is not None and self._rejected[0] < step:
             if self._rejected[0] == step - 1:
-                self._learn(self._rejected[1], distance, resolution)
+                self._learn(self._rejected[1], distance, floor)
             self._rejected = None
-        noise = min(2 * min(self._leftovers, default=0), _NOISIEST * resolution)
-        share = self._tolerance * (USUAL_GAIN / max(USUAL_GAIN, self.gain)) ** 2
+        noise = min(2 * min(self._leftovers, default=0), floor)
+        share = self.tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 2
         limits = [share * min(self._of_size, self._of_move * miss.move) for miss in misses]
         if self._is_default:
             limits = [max(_rounded(limit, resolution), noise) for limit in limits]
         if all(miss.distance <= limit for miss, limit in zip(misses, limits, strict=True)):
-            self.error = min(1, max(USUAL_GAIN, self.gain)) * max(0, distance - noise)
+            self.error = min(1, max(_USUAL_GAIN, self.gain)) * max(0, distance - noise)
             return True
         if is_corrected and distance < math.inf:
             self._rejected = step, distance
         return False
 
-    def _learn(self, rejected: float, leftover: float, resolution: float) -> None:
+    def _learn(self, rejected: float, leftover: float, floor: float) -> None:
         """A miss of `rejected` in one step would have left `leftover` in the next."""
         self._leftovers.append(leftover)
-        if rejected > 2 * (floor := _NOISIEST * resolution):
-            self._gains.append(min(max(0, leftover - floor) / rejected, _GREATEST_GAIN))
-
-
-def as_number(tolerance: Tolerance) -> float:
-    return DEFAULT_TOLERANCE if tolerance == "auto" else tolerance
+        if rejected > 2 * floor:
+            self.see_gain(max(0, leftover - floor) / rejected)
 
 
 def _rounded(distance: float, resolution: float) -> float:

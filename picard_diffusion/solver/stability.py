@@ -24,7 +24,9 @@ _UNREAD = 32  # The steps that may wait on the device.
 class Stability:
     """Estimates the error of the final latents. A bend is a second difference of their path."""
 
-    def __init__(self) -> None:
+    def __init__(self, looseness: float = 1) -> None:
+        """`looseness` is how many times the default error the user has chosen to allow."""
+        self._alarming = _ALARMING * max(1, looseness)
         self._unread: list[tuple[Tensor, Any, float]] = []
         self._path: list[tuple[Tensor, float]] = []
         self._error = self._gain = 0.0
@@ -48,7 +50,7 @@ class Stability:
         return self._error * min(2, max(1, 2.5 * self._gain)) ** 2
 
     def warning(self, is_guided: bool) -> str | None:
-        if self.estimate() <= _ALARMING:
+        if self.estimate() <= self._alarming:
             return None
         advice = "Lower the guidance, take" if is_guided else "Take"
         return (

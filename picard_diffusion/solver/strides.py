@@ -16,14 +16,15 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..checks import Tolerance
-from .acceptance import FEW_STEPS, MANY_STEPS, USUAL_GAIN, as_number, unrounded
+from .acceptance import FEW_STEPS, MANY_STEPS, Acceptance, unrounded
 
 _OF_SIZE, _OF_MOVE = 0.35, 12.0
 _OF_DOUBT = 0.5
 _OF_MISS = 1.2  # A miss may pass what was aimed at, since it costs a round to remove.
 _OF_MOVE_IF_LATER = 0.45  # Behind another span of its round, it costs only a part of one.
-_USUAL_LEFTOVER = 0.2  # The share of a miss that is left when its step is evaluated again.
+_STIFF_GAIN = 0.3
+_MOST_CARRIED = 0.35  # The share of a miss that may be left when its step is evaluated again.
+_LEFT_OF_MISS = 0.2  # What an accepted miss usually leaves in the latents.
 _SMOOTH, _ROUGH, _IF_ROUGH = 0.9, 1.4, 0.2
 _GROWTH, _LONGEST, _FEWEST_SPANS = 2, 8, 7
 
@@ -88,7 +89,7 @@ class Span(NamedTuple):
     @property
     def error(self) -> float:
         """An estimate of what it leaves in the latents."""
-        return max(max(one.doubt, USUAL_GAIN * one.miss) for one in self.errors)
+        return max(math.hypot(one.doubt, _LEFT_OF_MISS * one.miss) for one in self.errors)
 
 
 class Strides:
@@ -96,13 +97,13 @@ class Strides:
 
     The limit on an error is `tolerance * min(0.35 * size, 12 * move)`, much as in `Acceptance`. It
     falls to a fifth where the outputs are rough in time, since a cubic is then no better than a
-    line and `doubt` says too little. It falls as much again where they have been rough for long.
+    line and `doubt` says too little. It falls as much again where they have been rough for long,
+    and with the square of a high gain.
     """
 
-    def __init__(self, tolerance: Tolerance) -> None:
-        self._tolerance, self._steps = as_number(tolerance), 0
+    def __init__(self, acceptance: Acceptance) -> None:
+        self._acceptance, self._steps = acceptance, 0
         self._starts = deque([-1, -1], maxlen=2)  # Where the loop stood at the last two rounds.
-        self._leftovers = deque([_USUAL_LEFTOVER], maxlen=2)
         self._roughnesses = deque([0.0] * 3, maxlen=7)
         self.restart()
 
@@ -140,10 +141,10 @@ class Strides:
             self._stride, self._is_too_far = max(1, span.length // 2), True
             return False
         if rejected and (rejected.first, rejected.length) == (span.first, span.length):
-            self._leftovers.append(_worst_miss(span) / _worst_miss(rejected))
-        share = _OF_MISS * _USUAL_LEFTOVER / max(_USUAL_LEFTOVER, *self._leftovers)
+            left = _worst_miss(span) / _worst_miss(rejected)
+            self._acceptance.see_gain(left / _weight(span.length))
         of_move = 1 if span.first == self._starts[-1] else _OF_MOVE_IF_LATER
-        if all(one.miss <= share * self._limit(span, one, of_move) for one in span.errors):
+        if all(one.miss <= _OF_MISS * self._limit(span, one, of_move) for one in span.errors):
             return True
         self._rejected = span
         return False
@@ -158,6 +159,8 @@ class Strides:
         bend = max(one.bend / (self._limit(span, one) + 1e-30) for one in span.errors)
         unit = bend / (span.length * (span.length + span.before))
         longest = min(max(2, round(self._steps / _FEWEST_SPANS)), _LONGEST, span.length + _GROWTH)
+        while longest > 1 and self._acceptance.gain * _weight(longest) > _MOST_CARRIED:
+            longest -= 1
         misses = accumulate(unit * j * (j + span.length) for j in range(1, longest))
         self._stride, self._is_too_far = 1 + sum(miss <= 1 for miss in misses), False
 
@@ -167,7 +170,14 @@ class Strides:
         rough = sum(
             min(1, max(0, (r - _SMOOTH) / (_ROUGH - _SMOOTH))) for r in (span.roughness, lately)
         )
-        return self._tolerance * min(_OF_SIZE, of_move * errors.move) * _IF_ROUGH**rough
+        stiff = _STIFF_GAIN / max(_STIFF_GAIN, self._acceptance.gain)
+        share = self._acceptance.tolerance * _IF_ROUGH**rough * stiff**2
+        return share * min(_OF_SIZE, of_move * errors.move)
+
+
+def _weight(length: int) -> float:
+    """The sum of the weights that a span's skipped outputs give to its evaluated one."""
+    return 0.5 * length - 0.6
 
 
 def _worst_miss(span: Span) -> float:

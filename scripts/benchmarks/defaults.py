@@ -24,6 +24,7 @@ class Setting(NamedTuple):
     guidance: float
     seeds: range
     windows: tuple[int, ...] = WINDOWS
+    fidelity: str = "same"
 
 
 class Run(NamedTuple):
@@ -75,9 +76,9 @@ def survey(setting: Setting) -> list[Run]:
         arguments = member.arguments([seed], setting.steps, setting.guidance)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            output = parallelize(stock, window=window)(**arguments)
+            output = parallelize(stock, window=window, fidelity=setting.fidelity)(**arguments)
         [score] = psnr(output.images, references[k : k + 1])
-        warned = any(warning.category is RuntimeWarning for warning in caught)
+        warned = any("unstable" in str(warning.message) for warning in caught)
         runs.append(Run(setting, window, score, output.report.rounds, warned))
     return runs
 
@@ -108,14 +109,22 @@ def print_rounds(runs: list[Run]) -> None:
 
 
 def plot(report, path) -> None:
+    """Each step is shown in every round that evaluated it, or in the one that it was skipped in."""
+    last = {step: number for number, steps in enumerate(report.wavefront, 1) for step in steps}
+    marks = {"accepted": [], "redone": [], "interpolated": []}
+    for number, steps in enumerate(report.wavefront, 1):
+        for step in steps:
+            marks["accepted" if last[step] == number else "redone"].append((step, number))
+    for step in set(range(report.steps)) - last.keys():
+        marks["interpolated"].append((step, last[min(k for k in last if k > step)]))
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     axes = figure.subplots()
-    starts = [steps.start for steps in report.wavefront]
-    rounds = range(1, report.rounds + 1)
-    axes.barh(rounds, list(map(len, report.wavefront)), left=starts, color="silver", label="redone")
-    strides = [end - start for start, end in zip(starts, [*starts[1:], report.steps], strict=True)]
-    axes.barh(rounds, strides, left=starts, label="accepted")
-    axes.set(xlabel="step", ylabel="round", yticks=rounds, xlim=(0, report.steps))
+    for (label, cells), color in zip(marks.items(), ("C0", "silver", "moccasin"), strict=True):
+        if cells:
+            steps, rounds = zip(*cells, strict=True)
+            axes.barh(rounds, 1, left=steps, color=color, label=label)
+    axes.set(xlabel="step", ylabel="round", xlim=(0, report.steps))
+    axes.set_yticks(range(1, report.rounds + 1))
     axes.invert_yaxis()
     axes.legend()
     figure.savefig(path, dpi=90)

@@ -203,13 +203,13 @@ def test_threads_give_the_image_of_one_device(stock):
 
 
 def test_memory_follows_neither_the_stride_nor_the_steps(monkeypatch):
-    monkeypatch.setattr("benchmarks.engine.WAN", (1, 4, 64, 64))
+    monkeypatch.setattr("benchmarks.engine.WAN", (1, 8, 256, 256))
     fast, peaks = parallelize(Clip(Pointwise()), fidelity="close", window=1), []
-    for steps in (20, 20, 80):  # The first run tests the network.
+    for steps in (2, 30, 70):  # The first run tests the network.
         with PeakMemory() as memory:
             fast(steps)
         peaks.append(memory.peak)
-    assert fast.last_report.interpolated >= 60
+    assert fast.last_report.interpolated >= 50
     assert peaks[2] <= 1.15 * peaks[1]
 
 

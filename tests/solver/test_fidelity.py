@@ -71,6 +71,22 @@ def test_a_multistep_sampler_at_the_edge_of_stability(stock):
     assert psnr(speculate(loop, stock.unet, window=4).value, loop(stock.unet))[0] >= 45
 
 
+def test_eight_bit_activations_are_allowed_for_as_half_precision_is():
+    member = PANEL["flow"]
+    stock = member.load()
+
+    def rounded(layer, inputs):
+        unit = inputs[0].abs().amax(-1, keepdim=True).clamp(min=1e-8) / 127
+        return (inputs[0] / unit).round() * unit
+
+    for layer in stock.transformer.modules():
+        if isinstance(layer, torch.nn.Linear):
+            layer.register_forward_pre_hook(rounded)
+    report = parallelize(stock, window=4)(**member.arguments([0], 24, 4), compare=True).report
+    assert report.rounds <= 16
+    assert report.psnr >= 45
+
+
 def test_batch_mates_leave_an_image_as_close_to_stock():
     member = PANEL["bundled"]
     stock = member.stock("DDIM")
