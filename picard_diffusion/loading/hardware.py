@@ -41,9 +41,6 @@ def offload(pipe: Any, kind: str, device: torch.device) -> None:
         pipe.enable_sequential_cpu_offload(device=device)
     else:
         pipe.enable_model_cpu_offload(device=device)
-        # Each model sends the one before it away. A worker runs no decoder after its last one.
-        if len(hooks := pipe._all_hooks) > 1:
-            hooks[0].hook.prev_module_hook = hooks[-1]
 
 
 def _offload_modular(parts: dict[str, Any], kind: str, device: torch.device) -> None:
@@ -58,7 +55,7 @@ def _offload_modular(parts: dict[str, Any], kind: str, device: torch.device) -> 
 
 
 def _compile(network: Any) -> None:
-    """Compiling one repeated block takes a fraction of the time that the whole network would."""
+    """Compile the repeated blocks, which takes a fraction of the whole network's time."""
     repeated = getattr(network, "_repeated_blocks", None) or ()
     blocks = [part for part in network.modules() if type(part).__name__ in repeated]
     for part in blocks or [network]:

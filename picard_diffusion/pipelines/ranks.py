@@ -28,10 +28,15 @@ def run(
     lead: Callable[[Runner], T],
 ) -> T:
     """The result of `lead(runner)`, which runs on the main rank only, on every rank."""
-    device, request = torch.device("cpu"), {}
-    if is_shared(options, networks.models):
-        device, request = _device_of_this_rank(pipe, options), _request(pipe, arguments)
-    return run_on_workers(networks, networks.models, device, options, request, lead, pipe)
+    models = networks.models
+    if not is_shared(options, models):
+        return run_on_workers(networks, models, torch.device("cpu"), options, {}, lead, pipe)
+    device, request = _device_of_this_rank(pipe, models, options), _request(pipe, arguments)
+    result = run_on_workers(networks, models, device, options, request, lead, pipe)
+    if join(device, options.timeout).rank and getattr(pipe, "_all_hooks", None):
+        for hook in pipe._all_hooks:  # As the stock call, which ran on rank 0, does at its end.
+            hook.offload()
+    return result
 
 
 def serve(pipe: Any, main: Callable[[], object]) -> None:
@@ -47,13 +52,13 @@ def serve(pipe: Any, main: Callable[[], object]) -> None:
         refuse(split_in(networks.models) if options.distributed and world_size() > 1 else None)
         main()
         return
-    device = _device_of_this_rank(pipe, options)
+    device = _device_of_this_rank(pipe, networks.models, options)
     group = join(device, options.timeout)
     DistributedRequest(group, networks.models, networks, device, options).serve(main)
 
 
 def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Randomness is left out: the main rank's generator and starting latents count for all."""
+    """What the ranks must agree on. Only the main rank's generator and latents are used."""
     scheduler, latents = getattr(pipe, "scheduler", None), arguments.get("latents")
     config = {k: v for k, v in getattr(scheduler, "config", {}).items() if not k.startswith("_")}
     state = vars(given).get("values", {}) if is_dataclass(given := arguments.get("state")) else {}
@@ -65,23 +70,25 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _device_of_this_rank(pipe: Any, options: Options) -> torch.device:
+def _device_of_this_rank(pipe: Any, models: list[Any], options: Options) -> torch.device:
+    """The pipeline's device, once it has left a first GPU that all the ranks were on."""
     device = indexed(torch.device(pipe._execution_device))
     group = join(device, options.timeout)
     if group.spare_gpu is not None and device == FIRST_GPU:
-        _leave_the_first_gpu(pipe, device := group.spare_gpu, group.rank)
+        _leave_the_first_gpu(pipe, models, device := group.spare_gpu, group.rank)
     return device
 
 
-def _leave_the_first_gpu(pipe: Any, gpu: torch.device, rank: int) -> None:
-    if pipe.device.type != "cuda":
+def _leave_the_first_gpu(pipe: Any, models: list[Any], gpu: torch.device, rank: int) -> None:
+    # Not `pipe.device`, which under group offloading names the GPU that the weights visit.
+    if not all(weight.is_cuda for model in models for weight in model.parameters()):
         raise ValueError(
-            f"Every rank offloads to cuda:0. On rank {rank}, pass device='{gpu}' when you enable "
-            "offloading."
+            f"Every rank offloads to cuda:0, so they would share one GPU. Give rank {rank} {gpu} "
+            "when you enable offloading: pass accelerate's PartialState().device as the device."
         )
     logger.warning(
         "Every rank loaded its pipeline on cuda:0, so rank %d moves to %s. To spare that GPU's "
-        "memory, load with pipe.to(int(os.environ['LOCAL_RANK'])).",
+        "memory, load with pipe.to(accelerate.PartialState().device).",
         rank,
         gpu,
     )

@@ -24,8 +24,10 @@ _REFUSALS = (RuntimeError, ValueError, TypeError, LookupError, AssertionError, A
 
 
 class Emptying(NamedTuple):
-    """The output of a network that has used up lists among its arguments, as a UNet does with a
-    T2I-Adapter's residuals. `lists` are their positions in `_lists_in`."""
+    """The output of a network that has emptied lists among its arguments.
+
+    A UNet does that with a T2I-Adapter's residuals. `lists` are their positions in `_lists_in`.
+    """
 
     output: Any
     lists: tuple[int, ...]
@@ -96,6 +98,8 @@ class Networks:
     def _run(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
         before, lists = Flat.of((args, kwargs)), [(x, [*x]) for x in _lists_in(args, kwargs)]
         writes = _writes(before)
+        if (second := self.by_name.get(f"{name}_2")) is not None:
+            _offload_for(self[name], second)
         output = self[name](*args, **kwargs)
         if emptied := tuple(k for k, (now, old) in enumerate(lists) if old and not now):
             output = Emptying(output, emptied)
@@ -109,6 +113,20 @@ class Networks:
                 "the network writes to its arguments, as into a key-value cache"
             )
         return Flat.of(output)
+
+
+def _offload_for(first: Any, second: Any) -> None:
+    """Under model offloading, send the second of two experts away before the first runs.
+
+    accelerate does only the reverse, and leaves the second to the decoder. But a worker never
+    decodes, and a round may go back from one expert's steps to the other's.
+    """
+    hook = getattr(second, "_hf_hook", None)
+    earlier = getattr(getattr(hook, "prev_module_hook", None), "model", None)
+    is_next = earlier is not None and earlier in (first, getattr(first, "_orig_mod", None))
+    if hook is not None and is_next and not next(second.parameters()).is_cpu:
+        hook.init_hook(second)
+        clear_device_cache()
 
 
 def _lists_in(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[list[Any]]:

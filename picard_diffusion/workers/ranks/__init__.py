@@ -1,1 +1,7 @@
-"""How a round runs on several processes: set-up, messages, fingerprints and failure."""
+"""How a round runs on several processes, which are called ranks.
+
+Read `runner.py` first: the main rank runs the loop, and sends each worker its share of a round.
+`session.py` opens and ends a request, after `fingerprint.py` has shown that the ranks agree on it.
+`world.py` asks accelerate for the ranks, and `group.py` links them with the links of `link.py`.
+`wire.py` packs the rounds, and `results.py` the result. `context.py` splits single calls as well.
+"""

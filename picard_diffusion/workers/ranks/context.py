@@ -55,17 +55,22 @@ def splitting(
             for model in planned(models):
                 stack.enter_context(installed(model, mesh, device))
         whole, split = switches(models, may_adapt=not is_theirs)
+        even = [] if is_theirs else [(x, "ulysses_anything", False) for x in _configs(models)]
         stack.enter_context(applied(whole))
 
         def together(share: list[Batch]) -> list[Any]:
+            replies = []
             with applied(split), sharing_calls():
-                return evaluate(share)
+                for batch in share:
+                    with applied(even):  # Only a call that needs the slower exchange gets it.
+                        replies += evaluate([batch])
+            return replies
 
         yield together
 
 
 def _check(models: list[Any], size: int) -> None:
-    """Every rank finds the same, so none waits for another."""
+    """Raise if calls cannot be split this way. All ranks find the same, so none waits."""
 
     def fail(problem: str) -> None:
         raise ValueError(f"context_parallel={size} cannot be used: {problem}.")

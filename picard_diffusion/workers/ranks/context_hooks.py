@@ -1,6 +1,7 @@
 """Putting diffusers' hooks for context parallelism on a network, and switching them on and off."""
 
 import functools
+import inspect
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ Settings = list[tuple[Any, str, Any]]
 
 
 def planned(models: list[Any]) -> list[Any]:
+    """The modules for which diffusers has a plan of how to split a call."""
     parts = {
         id(part): part
         for part in parts_of(models)
@@ -66,7 +68,6 @@ def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
     """What makes split networks whole, and what splits them again."""
     whole: Settings = []
     split: Settings = []
-    has_mask = any("mask" in repr(model._cp_plan) for model in planned(models))
     for part in parts_of(models):
         for holder in filter(lambda x: hasattr(x, "__dict__"), (part, processor_of(part))):
             config = vars(holder).get("_parallel_config")
@@ -77,7 +78,8 @@ def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
             if name.startswith(_HOOKS):
                 before, after = hook.pre_forward, hook.post_forward
                 if may_adapt:
-                    before, after = (_or_unevenly(hook, x, has_mask) for x in (before, after))
+                    before, after = (_or_unevenly(hook, step) for step in (before, after))
+                    before = _refusing_uneven_masks(hook, before)
                 if isinstance(hook.metadata, dict) and not any(
                     type(k) is int for k in hook.metadata
                 ):
@@ -89,6 +91,7 @@ def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
 
 @contextmanager
 def applied(settings: Settings) -> Iterator[None]:
+    """Set these attributes until the block ends."""
     before: list[tuple[Any, str, bool, Any]] = [
         (vars(owner), name, name in vars(owner), vars(owner).get(name))
         for owner, name, _ in settings
@@ -139,8 +142,8 @@ def _same_output(module: Any, output: Any) -> Any:
     return output
 
 
-def _or_unevenly(hook: Any, step: Callable[..., Any], has_mask: bool) -> Callable[..., Any]:
-    """Turns to diffusers' slower exchange when the tokens, as of a prompt, do not divide evenly."""
+def _or_unevenly(hook: Any, step: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn to diffusers' slower exchange when the tokens, as of a prompt, do not divide evenly."""
 
     def adapting(module: Any, /, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -148,13 +151,32 @@ def _or_unevenly(hook: Any, step: Callable[..., Any], has_mask: bool) -> Callabl
         except AssertionError as error:
             if "divisible" not in str(error):
                 raise
-        # With more ranks, that exchange shifts a mask against its tokens.
-        if has_mask and (size := hook.parallel_config.ulysses_degree) > 2:
-            raise ValueError(
-                f"context_parallel={size} must divide the tokens of this network's prompt and "
-                "image. Use context_parallel=2, which takes any number."
-            )
         hook.parallel_config.ulysses_anything = True
         return step(module, *args, **kwargs)
 
     return adapting
+
+
+def _refusing_uneven_masks(hook: Any, step: Callable[..., Any]) -> Callable[..., Any]:
+    """Raise if this hook splits a mask in the slower exchange of more than two ranks.
+
+    diffusers pads each rank's part of the mask, and trims only the last, which shifts the rest.
+    """
+    config, size = hook.parallel_config, hook.parallel_config.ulysses_degree
+    masks = [name for name in hook.metadata if type(name) is str and "mask" in name]
+    if not masks or size <= 2:
+        return step
+
+    def checking(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+        args, kwargs = step(module, *args, **kwargs)
+        given = dict(zip(positions, args, strict=False)) | kwargs
+        if config.ulysses_anything and any(given.get(name) is not None for name in masks):
+            raise ValueError(
+                f"context_parallel={size} cannot split padded prompts unless it divides the tokens "
+                "of the prompt and of the image. Pass one prompt at a time, or use "
+                "context_parallel=2, which takes any number."
+            )
+        return args, kwargs
+
+    _, *positions = inspect.signature(hook.module_forward_metadata._cls.forward).parameters
+    return checking

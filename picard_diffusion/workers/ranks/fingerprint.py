@@ -1,7 +1,6 @@
 """Small summaries by which ranks tell whether they hold the same network and request."""
 
 import hashlib
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 from ...networks.watch import parts_of
 from ...objects.trees import same
 
-_ADAPTER_SETTINGS = ("scale", "scaling", "_active_adapter", "_disable_adapters", "merged_adapters")
+_ADAPTER_SETTINGS = ("scale", "_active_adapter", "_disable_adapters", "merged_adapters")
 
 
 def network_fingerprint(models: list[Any]) -> dict[str, Any]:
@@ -22,14 +21,23 @@ def network_fingerprint(models: list[Any]) -> dict[str, Any]:
     values = [_first_value(tensor) for tensor in sampled if tensor.numel() and not tensor.is_meta]
     adapters = [summary(part[name]) for part in parts for name in _ADAPTER_SETTINGS if name in part]
     dtypes = sorted({str(weight.dtype) for weight in weights})
+    scalings = [pair for table in lora_scalings(models) for pair in table.items()]
+    samples = torch.tensor(values, dtype=torch.float32, device="cpu")
+    factors = torch.tensor([float(x) for _, x in scalings], dtype=torch.float64, device="cpu")
     return {
-        "the weights": (len(models), len(weights), dtypes, torch.tensor(values, device="cpu")),
-        "the adapters": adapters,
+        "the weights": (len(models), len(weights), dtypes, samples),
+        "the adapters": (adapters, [name for name, _ in scalings], factors),
     }
 
 
+def lora_scalings(models: list[Any]) -> list[dict[str, float]]:
+    """Each LoRA layer's factors, by adapter. PEFT writes to them in a call with a `scale`."""
+    tables = (vars(part).get("scaling") for part in parts_of(models))
+    return [table for table in tables if type(table) is dict]
+
+
 def _unwrapped(weight: Tensor) -> list[Tensor]:
-    """A quantised weight may support no indexing, but the plain tensors inside it do."""
+    """The plain tensors inside a weight, since a quantised one may support no indexing."""
     if not hasattr(weight, "__tensor_flatten__"):
         return [weight]
     names, _ = weight.__tensor_flatten__()
@@ -45,14 +53,22 @@ def _first_value(tensor: Tensor) -> float:
 
 def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
     """The entries that differ by more than the rounding of one device against another."""
-    close = partial(torch.allclose, rtol=1e-2, atol=1e-3, equal_nan=True)
     return sorted(
-        name for name in ours | theirs if not same(ours.get(name), theirs.get(name), close)
+        name for name in ours | theirs if not same(ours.get(name), theirs.get(name), _close)
     )
 
 
+def _close(one: Tensor, other: Tensor) -> bool:
+    if one.dtype == torch.float64:  # Python's numbers, which PEFT multiplies and divides again.
+        return torch.allclose(one, other, rtol=1e-8, atol=0)
+    return torch.allclose(one, other, rtol=1e-2, atol=1e-3, equal_nan=True)
+
+
 def summary(value: Any) -> Any:
-    """Objects such as generators and callbacks are left out: the main rank's count for all."""
+    """A small stand-in for a value, to compare with another rank's.
+
+    Objects such as generators and callbacks become None, since only the main rank's are used.
+    """
     if isinstance(value, Image):
         return value.size, _digest(value.tobytes())
     if isinstance(value, np.ndarray):

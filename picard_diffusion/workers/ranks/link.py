@@ -48,9 +48,9 @@ class Link:
         return cls(peer, dist.ProcessGroupGloo(store, min(rank, 1), 2, timedelta(seconds=timeout)))
 
     def post(self, data: Tensor) -> None:
-        """Start sending."""
+        """Start sending. Nothing may write to `data` until the next flush."""
         with self._talking(), self._posting:
-            self._sending += [self._group.send([d], self._seat, 0) for d in data.split(_ROOM)]
+            self._sending += [self._group.send([part], self._seat, 0) for part in _parts(data)]
 
     def beat(self) -> None:
         """Start the peer's time-out anew. Any thread may call this, and it never waits or fails."""
@@ -84,11 +84,15 @@ class Link:
         if size <= _ROOM:
             return self._inbox[:size]
         data = self._inbox.new_empty(size)
-        for number, part in enumerate(data.split(_ROOM)):
-            if number:
-                self._fill_inbox(timeout)
-            part.copy_(self._inbox[: len(part)])
+        data[:_ROOM] = self._inbox
+        self.receive_into(data[_ROOM:], timeout)
         return data
+
+    def receive_into(self, data: Tensor, timeout: float) -> None:
+        """Fill `data` with the next bytes, which the peer has posted with no beat before them."""
+        with self._talking(timeout):
+            for work in [self._group.recv([part], self._seat, 0) for part in _parts(data)]:
+                work.wait(timedelta(seconds=timeout))
 
     def _fill_inbox(self, timeout: float) -> None:
         self.listen()
@@ -108,6 +112,11 @@ class Link:
             self._lost = f"{_diagnosis(error, self.peer, timeout)} Restart all ranks."
             raise LostRankError(self._lost) from error
         self._lost = None
+
+
+def _parts(data: Tensor) -> tuple[Tensor, ...]:
+    """A time-out applies to each part, so a long transfer is not taken for silence."""
+    return data.split(_ROOM) if len(data) else ()
 
 
 def is_timeout(error: Exception) -> bool:

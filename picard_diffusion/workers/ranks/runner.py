@@ -13,6 +13,7 @@ from pickle import PicklingError
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from ...objects.flat import CannotParallelize
 from ..batch import Batch
@@ -21,6 +22,7 @@ from ..tracing import NeedsOtherRanks
 from .group import RankGroup
 from .heartbeat import heartbeat
 from .link import Link, LostRankError
+from .results import put_together, take_apart
 from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
 
 # Errors that keep their type on the other ranks, so that one `except` serves all.
@@ -33,6 +35,8 @@ _ROUNDS_REMEMBERED = 3
 
 @dataclass(frozen=True)
 class Failure:
+    """An error as it travels to another rank."""
+
     kind: type[Exception]
     text: str
 
@@ -56,7 +60,7 @@ def is_from_another_rank(error: Exception) -> bool:
 
 
 class SplitRunner:
-    """The main rank's side. Each `size` neighbouring ranks are one worker."""
+    """Runs rounds from the main rank. Each `size` neighbouring ranks are one worker."""
 
     def __init__(
         self, evaluate: Evaluate, group: RankGroup, size: int, device: torch.device, timeout: float
@@ -108,7 +112,7 @@ class SplitRunner:
             return Failure.of(error, link.peer)
 
     def _require_in_step(self, replies: list[Any]) -> None:
-        """A rank that fails alone leaves its group in the middle of an exchange, for good."""
+        """Raise if a rank has failed without its group, which is then stuck in an exchange."""
         for first in range(0, self.ranks, self._size) if self._size > 1 else ():
             members = replies[first : first + self._size]
             failures = [one for one in members if isinstance(one, Failure)]
@@ -129,7 +133,7 @@ class SplitRunner:
 
 
 def _parcel(packer: Packer, share: list[Batch]) -> Parcel:
-    """An empty share tells its worker that the main rank is alive."""
+    """The message for one worker. An idle one gets None, which shows that rank 0 is alive."""
     try:
         return packer.parcel(("share", [*map(tuple, share)])) if share else Packer().parcel(None)
     except (PicklingError, AttributeError, TypeError) as error:
@@ -160,18 +164,30 @@ def work(
         link.post(reply)
     if isinstance(message, Failure):
         raise message.error()
-    return message[1]
+    with torch.inference_mode(False):
+        buffers = [torch.empty(size, dtype=torch.uint8, device="cpu") for size in message[1]]
+        for buffer in buffers:
+            link.receive_into(buffer, timeout)
+        return put_together(buffers, device)
 
 
 def lead(links: list[Link], main: Callable[[], Any], timeout: float) -> Any:
-    """Run `main`, and end the work of every worker within reach with its result or its failure."""
+    """Run `main`, and send its result or its failure to the workers, which ends their work."""
     try:
-        last_word = pack(("done", result := main()))
+        buffers = take_apart(result := main())
     except BaseException as error:
-        last_word = pack(Failure.of(error, 0))
+        _send_to_all(links, [pack(Failure.of(error, 0))], timeout)
         raise
-    finally:
-        for link in links:
-            with suppress(LostRankError):
-                link.send(last_word, timeout)
+    _send_to_all(links, [pack(("done", [*map(len, buffers)])), *buffers], timeout)
     return result
+
+
+def _send_to_all(links: list[Link], buffers: list[Tensor], timeout: float) -> None:
+    """Send to every worker within reach at the same time: each link has a thread of its own."""
+    for link in links:
+        with suppress(LostRankError):
+            for buffer in buffers:
+                link.post(buffer)
+    for link in links:
+        with suppress(LostRankError):
+            link.flush(timeout)

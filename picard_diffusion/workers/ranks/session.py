@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 import torch
 
 from ...options import Options
+from ..batch import Batch
 from ..runner import Evaluate, Runner
 from .context import ranks_per_call, splitting
-from .fingerprint import differences, network_fingerprint, summary
+from .fingerprint import differences, lora_scalings, network_fingerprint, summary
 from .group import FOREVER, RankGroup
 from .heartbeat import heartbeat
 from .runner import SplitRunner, lead, work
@@ -55,6 +56,7 @@ class DistributedRequest:
                 return self._together(fingerprint, 2 * timeout, evaluate, leading)
 
     def serve(self, main: Callable[[], object]) -> None:
+        """Run `main` on the main rank, while the others work for all of its requests."""
         fingerprint, size = self._fingerprint(), self._size()
 
         def serving() -> None:
@@ -70,6 +72,8 @@ class DistributedRequest:
             evaluate = stack.enter_context(split)
             if self.group.rank == 0:  # It has helped to set up the groups, and splits by request.
                 stack.close()
+            else:
+                evaluate = _keeping_scalings(evaluate, self.models)
             self._together(fingerprint, FOREVER, evaluate, serving)
 
     def _size(self) -> int:
@@ -107,6 +111,23 @@ class DistributedRequest:
         return lead(links, checked, timeout)
 
 
+def _keeping_scalings(evaluate: Evaluate, models: list[Any]) -> Evaluate:
+    """Put the LoRA factors back after each share, since a worker is compared only once.
+
+    A call with a `scale` of 0 makes diffusers reset them for good.
+    """
+    saved = [(table, dict(table)) for table in lora_scalings(models)]
+
+    def restoring(share: list[Batch]) -> list[Any]:
+        try:
+            return evaluate(share)
+        finally:
+            for table, factors in saved:
+                table.update(factors)
+
+    return restoring
+
+
 def _without_answers(evaluate: Evaluate) -> Evaluate:
-    """For a rank whose group has another to send them."""
+    """Evaluate, but reply with nothing: the first rank of the group sends the answers."""
     return lambda share: [None for _ in evaluate(share)]

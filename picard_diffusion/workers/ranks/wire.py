@@ -35,7 +35,7 @@ class _Section:
 
     def write(self, data: Tensor) -> None:
         for start, tensor in self.tensors:
-            _view(data, start, tensor.dtype, tensor.shape).copy_(tensor.detach())
+            typed_view(data, start, tensor.dtype, tensor.shape).copy_(tensor.detach())
 
 
 class Parcel:
@@ -155,7 +155,7 @@ class Unpacker:
             case ["list" | "tuple" as kind, *items]:
                 return _SEQUENCES[kind](map(self._value, items))
             case ["device", kind]:
-                return self._own(kind)
+                return landing(kind, self._device)
             case ["known", slot]:
                 return self._known[slot]
             case ["tensor", slot, *place]:
@@ -171,15 +171,18 @@ class Unpacker:
 
     def _tensor(self, kind: str, start: int, dtype: str, shape: list[int]) -> Tensor:
         if kind not in self._sections:
-            self._sections[kind] = self._rest.to(self._own(kind))
+            self._sections[kind] = self._rest.to(landing(kind, self._device))
         with torch.inference_mode(False):  # It then counts the writes to it.
-            return _view(self._sections[kind], start, getattr(torch, dtype), shape).clone()
-
-    def _own(self, kind: str) -> torch.device:
-        return self._device if kind == self._device.type else torch.device(kind)
+            return typed_view(self._sections[kind], start, getattr(torch, dtype), shape).clone()
 
 
-def _view(data: Tensor, start: int, dtype: torch.dtype, shape: Any) -> Tensor:
+def landing(kind: str, own: torch.device) -> torch.device:
+    """The device that stands on this rank for the sender's device of that kind."""
+    return own if kind == own.type else torch.device(kind)
+
+
+def typed_view(data: Tensor, start: int, dtype: torch.dtype, shape: Any) -> Tensor:
+    """Some of these bytes, read as a tensor without a copy."""
     return data[start : start + math.prod(shape) * dtype.itemsize].view(dtype).view(shape)
 
 
