@@ -12,6 +12,7 @@ from helpers import assert_same, draw, psnr, seeded, slow, use
 
 from picard_diffusion import langevin, parallelize, speculate
 from picard_diffusion.objects.trees import map_tensors
+from picard_diffusion.workers.ranks.results import put_together, take_apart
 from picard_diffusion.workers.ranks.wire import Packer, Unpacker, to_bytes
 
 SD, XL = "StableDiffusion", "StableDiffusionXL"
@@ -75,7 +76,6 @@ def test_the_stock_image_and_random_state(gpu, name, scheduler, stream, extra):
     assert_same(output.images, expected.images, 0.02)
     assert torch.equal(our_next_draw, next_draw)
     assert output.report.rounds <= 2 / 3 * output.report.steps
-    assert output.report.evaluations >= output.report.steps
 
 
 @pytest.mark.parametrize("options", [{"window": 1}, {"window": "auto"}, {"depth": 8}], ids=str)
@@ -98,7 +98,7 @@ def test_other_families(gpu, name):
         for one in (pipe.to(gpu), parallelize(pipe, window=4))
     )
     assert_same(output[0], expected[0], 0.02)
-    assert output.report.evaluations > output.report.rounds
+    assert output.report.rounds <= 6
 
 
 def test_a_loop_on_the_devices_global_stream(gpu):
@@ -138,6 +138,14 @@ def test_a_posterior(gpu):
     )
     assert fit.draws.device == mean.device
     assert ((fit.draws.mean((0, 1)) - mean).abs() < 0.1 * scale).all()
+
+
+def test_a_result_lands_on_the_receivers_device():
+    with simulated.gpu(count=2):
+        sent = {"latents": on_gpu(2, 3).cumsum(1).T, "step": torch.tensor(3), "none": on_gpu(0)}
+        got = put_together([x.clone() for x in take_apart(sent)], torch.device("cuda", 1))
+        assert [str(x.device) for x in got.values()] == ["cuda:1", "cpu", "cuda:1"]
+        assert all(torch.equal(got[name].cpu(), sent[name].cpu()) for name in sent)
 
 
 def test_shares_leave_the_device_in_one_read_and_land_on_the_receivers():

@@ -7,6 +7,7 @@ import diffusers
 import torch
 from diffusers.hooks import apply_group_offloading
 
+from ..internals import parameters_of, repeated_blocks_of
 from ..notes import note
 from ..pipelines.invocation import is_modular
 from ..pipelines.networks import networks_in
@@ -46,7 +47,7 @@ def offload(pipe: Any, kind: str, device: torch.device) -> None:
 def _offload_modular(parts: dict[str, Any], kind: str, device: torch.device) -> None:
     if kind == "sequential":
         for part in parts.values():
-            accelerate.cpu_offload(part, device, offload_buffers=bool(part._parameters))
+            accelerate.cpu_offload(part, device, offload_buffers=bool(parameters_of(part)))
         return
     manager = diffusers.ComponentsManager()
     for name, part in parts.items():
@@ -56,7 +57,7 @@ def _offload_modular(parts: dict[str, Any], kind: str, device: torch.device) -> 
 
 def _compile(network: Any) -> None:
     """Compile the repeated blocks, which takes a fraction of the whole network's time."""
-    repeated = getattr(network, "_repeated_blocks", None) or ()
+    repeated = repeated_blocks_of(network)
     blocks = [part for part in network.modules() if type(part).__name__ in repeated]
     for part in blocks or [network]:
         part.compile()

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import torch
 
+from ..internals import execution_device_of, model_offload_hooks_of
 from ..networks.guards import refuse, split_in
 from ..options import Options
 from ..workers.dispatch import is_shared, run_on_workers
@@ -33,9 +35,10 @@ def run(
         return run_on_workers(networks, models, torch.device("cpu"), options, {}, lead, pipe)
     device, request = _device_of_this_rank(pipe, models, options), _request(pipe, arguments)
     result = run_on_workers(networks, models, device, options, request, lead, pipe)
-    if join(device, options.timeout).rank and getattr(pipe, "_all_hooks", None):
-        for hook in pipe._all_hooks:  # As the stock call, which ran on rank 0, does at its end.
-            hook.offload()
+    if join(device, options.timeout).rank:
+        with suppress(AttributeError):  # It has no such hooks.
+            for hook in model_offload_hooks_of(pipe):  # As rank 0's stock call did at its end.
+                hook.offload()
     return result
 
 
@@ -72,7 +75,7 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 
 def _device_of_this_rank(pipe: Any, models: list[Any], options: Options) -> torch.device:
     """The pipeline's device, once it has left a first GPU that all the ranks were on."""
-    device = indexed(torch.device(pipe._execution_device))
+    device = indexed(execution_device_of(pipe))
     group = join(device, options.timeout)
     if group.spare_gpu is not None and device == FIRST_GPU:
         _leave_the_first_gpu(pipe, models, device := group.spare_gpu, group.rank)

@@ -10,6 +10,7 @@ import torch
 from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
+from ..internals import offload_hook_of, uncompiled, writes_to
 from ..notes import is_out_of_memory
 from ..objects.flat import CannotParallelize, Flat, Layout, cloned, equal
 from ..objects.modes import autocast_to, device_of
@@ -121,10 +122,9 @@ def _offload_for(first: Any, second: Any) -> None:
     accelerate does only the reverse, and leaves the second to the decoder. But a worker never
     decodes, and a round may go back from one expert's steps to the other's.
     """
-    hook = getattr(second, "_hf_hook", None)
+    hook = offload_hook_of(second)
     earlier = getattr(getattr(hook, "prev_module_hook", None), "model", None)
-    is_next = earlier is not None and earlier in (first, getattr(first, "_orig_mod", None))
-    if hook is not None and is_next and not next(second.parameters()).is_cpu:
+    if uncompiled(earlier) is uncompiled(first) and not next(second.parameters()).is_cpu:
         hook.init_hook(second)
         clear_device_cache()
 
@@ -137,8 +137,8 @@ def _masked(output: Any, mask: Tensor | None) -> Any:
     return output if mask is None else output * mask.view(-1, *[1] * (output.ndim - 1))
 
 
-def _writes(flat: Flat) -> list[int]:
-    return [x._version for x in flat.leaves if isinstance(x, Tensor) and not x.is_inference()]
+def _writes(flat: Flat) -> list[int | None]:
+    return [writes_to(x) for x in flat.leaves if isinstance(x, Tensor)]
 
 
 def run_everywhere(runner: Runner, call: Flat) -> None:

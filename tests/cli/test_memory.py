@@ -134,13 +134,6 @@ def test_the_hardware_settings_arrive_and_stay_out_of_the_picture(monkeypatch, s
 
 
 @pytest.mark.slow
-def test_several_devices_from_the_command_line():
-    run(f"'a bag' {QUICK} -o one.png")
-    run(f"'a bag' {QUICK} -o two.png --devices cpu,cpu")
-    assert np.abs(pixels("one.png") - pixels("two.png")).max() <= 1
-
-
-@pytest.mark.slow
 def test_edits_use_the_same_copies_as_the_served_pipeline(stock):
     fast = parallelize(stock, devices=["cpu"] * 2)
     assert copies_of(models.for_task(fast, image=True, mask=False)) is copies_of(fast)

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
 
+from ... import internals
 from ...networks.guards import split_in
 from ...networks.watch import parts_of, processor_of
 from ..batch import Batch
@@ -84,7 +85,7 @@ def _check(models: list[Any], size: int) -> None:
         fail(f"calls are split another way already, by {split}. Do without one of the two")
     for group in [[m] for m in models] if isinstance(models[0], nn.Module) else [models]:
         if not planned(group):
-            name = type(getattr(group[0], "_orig_mod", group[0])).__name__
+            name = type(internals.uncompiled(group[0])).__name__
             fail(f"diffusers has no plan for splitting a {name}. Leave context_parallel out")
     for part in parts_of(planned(models)):
         if (processor := processor_of(part)) is None:
@@ -96,20 +97,18 @@ def _check(models: list[Any], size: int) -> None:
 
 
 def _unfit(processor: Any) -> str | None:
-    from diffusers.models import attention_dispatch as dispatch
-
-    if not hasattr(processor, "_parallel_config"):  # It would see its own rank's tokens only.
+    """The name of what keeps this processor from attending across ranks, if anything does."""
+    if not hasattr(processor, internals.PARALLEL_CONFIG):  # It would see one rank's tokens only.
         return f"the attention processor {type(processor).__name__}"
-    registry = dispatch._AttentionBackendRegistry
-    name = getattr(processor, "_attention_backend", None) or registry.get_active_backend()[0]
-    backend = dispatch.AttentionBackendName(name)
-    is_fit = registry._is_context_parallel_available(backend)
-    return None if is_fit else f"the attention backend {backend.value}"
+    backend = internals.attention_backend_of(processor) or internals.default_attention_backend()
+    if internals.attends_across_ranks(backend):
+        return None
+    return f"the attention backend {getattr(backend, 'value', backend)}"
 
 
 def _configs(models: list[Any]) -> list[Any]:
     """The context parallelism that is enabled on these networks."""
-    held = (vars(part).get("_parallel_config") for part in parts_of(models))
+    held = (vars(part).get(internals.PARALLEL_CONFIG) for part in parts_of(models))
     return [x for config in held if (x := getattr(config, "context_parallel_config", None))]
 
 
@@ -120,7 +119,7 @@ def _own_group_size(models: list[Any]) -> int | None:
     with applied(switches(models, may_adapt=False)[0]):
         if split_in(models) is not None:
             return None
-    groups = [config._flattened_mesh.mesh.flatten().tolist() for config in configs]
+    groups = [internals.whole_mesh_of(config).mesh.flatten().tolist() for config in configs]
     size = len(groups[0])
     first = dist.get_rank() // size * size
     are_neighbours = all(sorted(group) == [*range(first, first + size)] for group in groups)

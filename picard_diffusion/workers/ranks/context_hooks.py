@@ -10,6 +10,15 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ...internals import (
+    HOOK_REGISTRY,
+    PARALLEL_CONFIG,
+    context_plan_of,
+    diffusers_hooks_of,
+    forget_child_registries,
+    hook_registry_of,
+    is_compiled_wrapper,
+)
 from ...networks.watch import parts_of, processor_of
 from .world import world_size
 
@@ -22,12 +31,8 @@ Settings = list[tuple[Any, str, Any]]
 
 def planned(models: list[Any]) -> list[Any]:
     """The modules for which diffusers has a plan of how to split a call."""
-    parts = {
-        id(part): part
-        for part in parts_of(models)
-        if "_orig_mod" not in vars(part).get("_modules", ())
-    }
-    return [part for part in parts.values() if getattr(part, "_cp_plan", None)]
+    parts = {id(part): part for part in parts_of(models) if not is_compiled_wrapper(part)}
+    return [part for part in parts.values() if context_plan_of(part)]
 
 
 @contextmanager
@@ -48,20 +53,20 @@ def installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
     config = ParallelConfig(context_parallel_config=ulysses, _mesh=mesh, **place)
     parts = [*parts_of([model])]
     holders = [model, *filter(None, map(processor_of, parts))]
-    absent = [(p, k) for p in parts for k in ("forward", "_diffusers_hook") if k not in vars(p)]
-    with applied([(holder, "_parallel_config", config) for holder in holders]):
-        apply_context_parallel(model, ulysses, model._cp_plan)
+    absent = [(p, k) for p in parts for k in ("forward", HOOK_REGISTRY) if k not in vars(p)]
+    with applied([(holder, PARALLEL_CONFIG, config) for holder in holders]):
+        apply_context_parallel(model, ulysses, context_plan_of(model))
         added = [(part, name) for part, name in absent if name in vars(part)]
         try:
             with _same_forwards(parts):
                 yield
         finally:
-            remove_context_parallel(model, model._cp_plan)
+            remove_context_parallel(model, context_plan_of(model))
             for part, name in added:
-                if not getattr(vars(part).get("_diffusers_hook"), "hooks", None):
+                if not diffusers_hooks_of(part):
                     vars(part).pop(name, None)
-            for registry in filter(None, (vars(part).get("_diffusers_hook") for part in parts)):
-                registry._child_registries_cache = None
+            for registry in filter(None, map(hook_registry_of, parts)):
+                forget_child_registries(registry)
 
 
 def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
@@ -70,16 +75,16 @@ def switches(models: list[Any], may_adapt: bool) -> tuple[Settings, Settings]:
     split: Settings = []
     for part in parts_of(models):
         for holder in filter(lambda x: hasattr(x, "__dict__"), (part, processor_of(part))):
-            config = vars(holder).get("_parallel_config")
+            config = vars(holder).get(PARALLEL_CONFIG)
             if getattr(config, "context_parallel_config", None) is not None:
-                whole.append((holder, "_parallel_config", None))
-                split.append((holder, "_parallel_config", config))
-        for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items():
+                whole.append((holder, PARALLEL_CONFIG, None))
+                split.append((holder, PARALLEL_CONFIG, config))
+        for name, hook in diffusers_hooks_of(part).items():
             if name.startswith(_HOOKS):
                 before, after = hook.pre_forward, hook.post_forward
                 if may_adapt:
                     before, after = (_or_unevenly(hook, step) for step in (before, after))
-                    before = _refusing_uneven_masks(hook, before)
+                    before = _refusing_uneven_masks(part, hook, before)
                 if isinstance(hook.metadata, dict) and not any(
                     type(k) is int for k in hook.metadata
                 ):
@@ -114,7 +119,7 @@ def _same_forwards(parts: list[Any]) -> Iterator[None]:
 
     torch.compile goes by the identity of that object, and would compile again for each request.
     """
-    hooks = ((p, getattr(vars(p).get("_diffusers_hook"), "hooks", ())) for p in parts)
+    hooks = ((p, diffusers_hooks_of(p)) for p in parts)
     split = [part for part, names in hooks if any(name.startswith(_HOOKS) for name in names)]
     held: list[Any] = []
     for part in split:
@@ -157,7 +162,7 @@ def _or_unevenly(hook: Any, step: Callable[..., Any]) -> Callable[..., Any]:
     return adapting
 
 
-def _refusing_uneven_masks(hook: Any, step: Callable[..., Any]) -> Callable[..., Any]:
+def _refusing_uneven_masks(part: Any, hook: Any, step: Callable[..., Any]) -> Callable[..., Any]:
     """Raise if this hook splits a mask in the slower exchange of more than two ranks.
 
     diffusers pads each rank's part of the mask, and trims only the last, which shifts the rest.
@@ -178,5 +183,5 @@ def _refusing_uneven_masks(hook: Any, step: Callable[..., Any]) -> Callable[...,
             )
         return args, kwargs
 
-    _, *positions = inspect.signature(hook.module_forward_metadata._cls.forward).parameters
+    _, *positions = inspect.signature(type(part).forward).parameters
     return checking

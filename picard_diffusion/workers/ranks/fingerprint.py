@@ -8,18 +8,19 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
+from ...internals import ADAPTER_SWITCHES, parameters_of
 from ...networks.watch import parts_of
 from ...objects.trees import same
 
-_ADAPTER_SETTINGS = ("scale", "_active_adapter", "_disable_adapters", "merged_adapters")
+_ADAPTER_SETTINGS = ("scale", *ADAPTER_SWITCHES, "merged_adapters")
 
 
 def network_fingerprint(models: list[Any]) -> dict[str, Any]:
-    parts = list(map(vars, parts_of(models)))
-    weights = [w for part in parts for w in part.get("_parameters", {}).values() if w is not None]
+    parts = [*parts_of(models)]
+    weights = [w for part in parts for w in parameters_of(part).values() if w is not None]
     sampled = [plain for w in weights[:: len(weights) // 32 + 1] for plain in _unwrapped(w)]
     values = [_first_value(tensor) for tensor in sampled if tensor.numel() and not tensor.is_meta]
-    adapters = [summary(part[name]) for part in parts for name in _ADAPTER_SETTINGS if name in part]
+    adapters = [summary(own[k]) for own in map(vars, parts) for k in _ADAPTER_SETTINGS if k in own]
     dtypes = sorted({str(weight.dtype) for weight in weights})
     scalings = [pair for table in lora_scalings(models) for pair in table.items()]
     samples = torch.tensor(values, dtype=torch.float32, device="cpu")

@@ -9,6 +9,8 @@ import torch.distributed as dist
 from accelerate import PartialState
 from accelerate.utils import check_cuda_p2p_ib_support, patch_environment
 
+from ...internals import set_group_timeout
+
 #: What NCCL needs on RTX 40 cards with an old driver. `accelerate launch` sets it too.
 _NO_DIRECT_LINKS = {"NCCL_P2P_DISABLE": "1", "NCCL_IB_DISABLE": "1"}
 
@@ -66,5 +68,8 @@ def neighbours(size: int, device: torch.device, timeout: float) -> Any:
 
 def set_timeout(group: Any, timeout: float) -> None:
     """Set how long a process group waits. Newer releases of torch have a public name for it."""
-    setter = getattr(dist, "set_timeout", None) or dist.distributed_c10d._set_pg_timeout
-    setter(timedelta(seconds=timeout), group)
+    limit = timedelta(seconds=timeout)
+    if (public := getattr(dist, "set_timeout", None)) is not None:
+        public(limit, group)
+    else:
+        set_group_timeout(group, limit)

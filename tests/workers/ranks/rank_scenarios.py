@@ -3,11 +3,14 @@
 import os
 import signal
 import time
+import tracemalloc
 from unittest import mock
 
+import numpy as np
 import tiny
 import torch
 import torch.distributed as dist
+from accelerate import Accelerator, PartialState
 from diffusers import StableDiffusionPipeline
 from helpers import batch_sizes, draw, quiet, seeded, use
 
@@ -53,6 +56,19 @@ def shares():
     return output.images.cpu(), output.report, sizes, *counts, dist.is_initialized()
 
 
+def left_behind():
+    """What the first call has done to the process."""
+    before = dict(os.environ), torch.get_num_threads()
+    speculated()
+    after = dict(os.environ), torch.get_num_threads()
+    return before == after, dist.get_backend(), PartialState(cpu=False).num_processes
+
+
+def close():
+    output = draw(use(bundled(fidelity="close", window=2), "DDIM"), steps=30, seed=RANK)
+    return output.images, output.report
+
+
 def one_step_rounds():
     pipe = bundled(window=1)
     with batch_sizes(pipe.unet) as sizes:
@@ -95,6 +111,20 @@ def speculated():
     with batch_sizes(network) as calls:
         result = speculate(loop, network, window=4)
     return result.value, result.report, len(calls), loop(network)
+
+
+def video():
+    """A transposed array, as pipelines give, that is larger than one transfer."""
+    frames = None if RANK else np.arange(3 * 2**23, dtype=np.int32).reshape(3, -1).T
+
+    def loop(network):
+        return network(network(torch.ones(1, 2))), frames
+
+    tracemalloc.start()  # It sees the memory of NumPy and of pickle.
+    _, frames = speculate(loop, torch.nn.Identity(), window=1).value
+    copied = tracemalloc.get_traced_memory()[1] / frames.nbytes
+    tracemalloc.stop()
+    return np.array_equal(frames.T.ravel(), np.arange(3 * 2**23, dtype=np.int32)), copied
 
 
 def automatic():
@@ -148,6 +178,39 @@ def service():
     with batch_sizes(pipe.unet) as sizes:
         serve(pipe, main)
     return results, sum(sizes)
+
+
+def lora_scales():
+    """diffusers multiplies PEFT's factor by a call's scale and divides it again, or resets it."""
+    pipe, results = bundled(window=1), []
+    torch.manual_seed(0)
+    tiny.add_lora(pipe.unet)
+    pipe.unet.set_adapters("default", 0.7)
+
+    def scaled(scale):
+        return outcome(lambda: draw(pipe, steps=2, cross_attention_kwargs={"scale": scale}).images)
+
+    def main():
+        results.extend(scaled(scale) for scale in (1.0, 0.8, 0.3, 1.0, 0.0, 1.0))
+        pipe.unet.set_adapters("default", 0.7)
+        results.append(scaled(1.0))
+
+    serve(pipe, main)
+    return results
+
+
+def own_accelerator():
+    """Its group is bound to a GPU, so a rank outside any new group would start a split of NCCL."""
+    accelerator = Accelerator(cpu=True)
+    dist.group.WORLD.bound_device_id = torch.device("cuda", RANK)
+    with (
+        mock.patch.object(dist.distributed_c10d, "_get_split_source") as nccl,
+        mock.patch.object(PartialState, "_prepare_backend") as second_state,
+    ):
+        value, report, _, plain = speculated()
+    dist.group.WORLD.bound_device_id = None
+    calls = nccl.return_value.perform_nocolor_split.call_count, second_state.call_count
+    return value, plain, report.ranks, calls, accelerator.gather(torch.tensor([RANK])).tolist()
 
 
 def own_nccl_group():

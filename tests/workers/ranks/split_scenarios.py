@@ -67,6 +67,30 @@ def odd_prompt():
     return against_stock("QwenImagePipeline", **prompt, negative_prompt=None)
 
 
+def qwen_on_four():
+    """Five tokens of a prompt: whole, and then with padding, which needs a mask."""
+    pipe, arguments = build("QwenImagePipeline", prompt=None, negative_prompt=None)
+    torch.manual_seed(0)
+    config = pipe.transformer.config
+    pipe.transformer = type(pipe.transformer).from_config(config, num_attention_heads=4).eval()
+    fast, results = parallelize(pipe, context_parallel=4, **EXACT), []
+    for mask in ([1] * 5, [1] * 4 + [0], [1] * 7 + [0]):
+        prompt = {"prompt_embeds": tiny.noise(1, len(mask), zoo.inputs.WIDTH)}
+        given = arguments | prompt | {"prompt_embeds_mask": torch.tensor([mask])}
+        given["num_inference_steps"] = 2
+        results.append((outcome(lambda given=given: sample(fast, given)), sample(pipe, given)))
+    return results
+
+
+def close_pairs():
+    pipe, arguments = build("FluxPipeline", num_inference_steps=24)
+    settings, tokens = {"fidelity": "close", "window": 2}, tokens_of(pipe)
+    actual = sample(fast := parallelize(pipe, context_parallel=2, **settings), arguments)
+    part = max(tokens)
+    expected = sample(pipe, arguments)
+    return actual, expected, fast.last_report, part / tokens[-1]
+
+
 def one_group():
     return against_stock("WanPipeline", dist.get_world_size())
 

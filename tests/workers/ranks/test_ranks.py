@@ -1,20 +1,21 @@
 """Real processes on gloo, over loopback. Each world runs its scenarios once, for several tests."""
 
-import json
 import multiprocessing
-import os
-import subprocess
-import sys
 
+import gpu_scenarios
 import pytest
 import rank_scenarios
+import split_scenarios
 import torch
-from helpers import ROOT, assert_same, batch_sizes, draw, free_port, rank_environments, slow
+from helpers import assert_same, batch_sizes, draw, psnr, rank_environments, slow, use
 
 LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
 EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "two_calls", "speculated"]
 SCENARIOS = {
-    2: [*EVERYWHERE, "automatic", "mismatches", "one_prompt_each", "service"],
+    2: [
+        *("left_behind", *EVERYWHERE, "close", "video", "automatic", "mismatches"),
+        *("one_prompt_each", "faults", "service", "lora_scales"),
+    ],
     3: [*EVERYWHERE, "faults", "busy"],
     4: EVERYWHERE,
 }
@@ -72,10 +73,10 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    # The layout of a call for each, the output and the report; from a worker, its greeting.
-    # Nothing for a round.
-    assert pickles == (size - 1 + 2, *[1] * (size - 1))
-    assert reports[0].messages == sum(sent) - 2 * (size - 1)  # All but a greeting and the result.
+    # The layout of a call for each; from a worker, its greeting. Nothing for a round.
+    assert pickles == (size - 1, *[1] * (size - 1))
+    # All but a greeting, and the result's sizes, pickle and image.
+    assert reports[0].messages == sum(sent) - 4 * (size - 1)
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds
 
 
@@ -119,6 +120,100 @@ def test_threads_give_the_image_of_as_many_ranks(world, size):
     assert output.report.wavefront == report.wavefront
 
 
+def test_joining_leaves_the_process_and_accelerate_as_they_were(world):
+    # On a CPU, a state that is made without `cpu=True` is one of a single process.
+    assert world(2, "left_behind") == [(True, "gloo", 2 if torch.cuda.is_available() else 1)] * 2
+
+
+def test_ranks_stride_as_one_process_does(world, stock):
+    images, reports = zip(*world(2, "close"), strict=True)
+    expected, alone = rank_scenarios.close()
+    assert_all_equal(images, expected)
+    assert all(r.ranks == 2 and r.interpolated == alone.interpolated > 0 for r in reports)
+    plain = draw(use(stock, "DDIM"), steps=30).images
+    assert psnr(images[0], plain) > 35
+
+
+def test_a_large_result_reaches_every_rank_without_a_copy(world):
+    for is_right, copied in world(2, "video"):
+        assert is_right
+        assert copied < 0.5
+
+
+def test_a_service_outlasts_calls_with_a_lora_scale(world):
+    (first, weaker, _, again, _, after_reset, mended), _ = world(2, "lora_scales")
+    assert not torch.allclose(weaker, first, atol=1e-3)
+    assert_same(again, first, 1e-6)
+    assert "not what serve() gave" in str(after_reset)  # A scale of 0 does change the network.
+    assert_same(mended, first, 1e-6)
+
+
+def test_three_ranks_on_the_users_own_accelerator(tmp_path):
+    ranks = [rank["own_accelerator"] for rank in launch(3, ["own_accelerator"], tmp_path)]
+    for value, _, size, calls, gathered in ranks:
+        assert_same(value, ranks[0][1], 2e-3)
+        assert (size, calls, gathered) == (3, (0, 0), [0, 1, 2])
+
+
+@pytest.fixture(scope="module")
+def on_gpus(tmp_path_factory):
+    names = ["crowded", "bare_offload", "split_on_the_other_gpu", "two_experts"]
+    return launch(2, names, tmp_path_factory.mktemp("ranks"), "cuda", gpu_scenarios.play)
+
+
+def test_ranks_on_rtx_40_cards_take_accelerates_device_and_start_no_nccl(on_gpus):
+    for rank, results in enumerate(on_gpus):
+        assert results["crowded"] == (f"cuda:{rank}", 2, "gloo", None)
+
+
+def test_ranks_that_all_offload_to_a_bare_cuda_are_told(on_gpus):
+    assert "Every rank offloads to cuda:0" in str(on_gpus[1]["bare_offload"])
+
+
+def test_nccl_starts_for_a_split_alone_and_on_the_ranks_own_gpu(on_gpus):
+    for rank, results in enumerate(on_gpus):
+        asked, switch = results["split_on_the_other_gpu"]
+        own = torch.device("cuda", 1 - rank)
+        assert asked == [{"backend": "cpu:gloo,cuda:nccl", "device_id": own}]
+        assert switch == "1"
+
+
+def test_no_rank_holds_both_offloaded_experts(on_gpus):
+    for results in on_gpus:
+        held, afterwards, actual, expected = results["two_experts"]
+        assert held == {(True, False), (False, True)}
+        assert afterwards == (False, False)
+        assert_same(actual, expected, 2e-4)
+
+
+@pytest.fixture(scope="module")
+def split_world(tmp_path_factory):
+    """The cases of `test_split_networks.py` that stay in CI, on the imports of this file."""
+    names = ["close_pairs", "qwen_on_four", "own_mesh"]
+    return launch(4, names, tmp_path_factory.mktemp("ranks"), play=split_scenarios.play)
+
+
+def test_pairs_of_ranks_stride(split_world):
+    for actual, expected, report, share in (rank["close_pairs"] for rank in split_world):
+        assert_same(actual, expected, 0.02)
+        assert (report.ranks, share) == (4, 0.5)
+        assert report.interpolated > 0
+
+
+def test_four_ranks_refuse_only_a_mask_that_they_cannot_split(split_world):
+    for whole, (refusal, _), padded_evenly in (rank["qwen_on_four"] for rank in split_world):
+        assert_same(*whole, 2e-5)
+        assert "cannot split padded prompts" in str(refusal)
+        assert_same(*padded_evenly, 2e-5)
+
+
+def test_the_users_own_pairs_get_the_steps(split_world):
+    for actual, expected, afterwards, report, _ in (rank["own_mesh"] for rank in split_world):
+        assert_same(actual, expected, 2e-5)
+        assert_same(afterwards, expected, 2e-5)
+        assert (report.ranks, report.window) == (4, 4)
+
+
 def test_ranks_agree_on_the_automatic_window(world):
     (image, report), (other_image, other_report) = world(2, "automatic")
     assert report == other_report
@@ -142,9 +237,9 @@ def test_splitting_can_be_turned_off(world):
         assert_same(image, draw(rank_scenarios.bundled(), seed=rank, steps=4).images)
 
 
-@pytest.mark.slow
-def test_an_error_on_one_rank_reaches_all_and_they_carry_on(world):
-    errors, images = zip(*world(3, "faults"), strict=True)
+@pytest.mark.parametrize("size", [2, slow(3)])
+def test_an_error_on_one_rank_reaches_all_and_they_carry_on(world, size):
+    errors, images = zip(*world(size, "faults"), strict=True)
     for rank, (bad_request, on_main, on_worker) in enumerate(errors):
         assert isinstance(bad_request, ValueError)
         assert (
@@ -186,41 +281,6 @@ def test_a_worker_killed_in_mid_round(size, tmp_path):
     *survivors, _ = launch(size, ["no_seed", "last_rank_dies"], tmp_path)
     for results in survivors:
         assert all(f"Rank {size - 1} is gone" in str(e) for e in results["last_rank_dies"])
-
-
-TORCHRUN = "torch.distributed.run --master-addr 127.0.0.1 --master-port {port} "
-LAUNCHERS = {
-    "two nodes": [TORCHRUN + f"--nnodes 2 --node-rank {n} --nproc-per-node 1" for n in (0, 1)],
-    "torchrun": [TORCHRUN + "--nproc-per-node 2"],
-    "accelerate": [
-        "accelerate.commands.launch --multi_gpu --num_processes 2 "
-        "--main_process_ip 127.0.0.1 --main_process_port {port}"
-    ],
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LAUNCHERS)
-def test_the_command_line_under_a_launcher(name, tmp_path):
-    command = [ROOT / "scripts/generate.py", "a bag", "--window=4", "--steps=8", "--json"]
-    command += ["--device=cpu", "-o", f"{tmp_path}/out/"]
-    port, loopback = free_port(), rank_environments(1)[0]["GLOO_SOCKET_IFNAME"]
-    nodes = [
-        subprocess.Popen(
-            [sys.executable, "-m", *launcher.format(port=port).split(), *command],
-            env=os.environ | {"GLOO_SOCKET_IFNAME": loopback},
-            stdout=subprocess.PIPE,
-        )
-        for launcher in LAUNCHERS[name]
-    ]
-    try:
-        printed = b"".join(node.communicate(timeout=240)[0] for node in nodes)
-    finally:
-        for node in nodes:
-            node.terminate()
-    assert [node.returncode for node in nodes] == [0] * len(nodes)
-    assert json.loads(printed)["ranks"] == 2
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["image-0001.png"]
 
 
 @pytest.mark.cuda

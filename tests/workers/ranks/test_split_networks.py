@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 FAMILIES = ["wan", "flux", "qwen", "odd_prompt"]
 SCENARIOS = {
     2: ["own_mesh", "sharded", "all_reduce", "one_group", "offloaded_lora", "compiled"],
-    4: [*FAMILIES, "own_mesh", "edited", "served", "refusals", "group_fails", "one_rank_fails"],
+    4: [*FAMILIES, "edited", "served", "refusals", "group_fails", "one_rank_fails"],
 }
 
 
@@ -49,13 +49,6 @@ def test_a_second_request_compiles_nothing(world):
     for ((_, graphs), (actual, later_graphs)), expected in world(2, "compiled"):
         assert_same(actual, expected, 2e-5)
         assert later_graphs == graphs > 0
-
-
-def test_the_users_own_pairs_get_the_steps(world):
-    for actual, expected, afterwards, report, _ in world(4, "own_mesh"):
-        assert_same(actual, expected, 2e-5)
-        assert_same(afterwards, expected, 2e-5)
-        assert (report.ranks, report.window) == (4, 4)
 
 
 @pytest.mark.parametrize(
