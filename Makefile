@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+QUANTISED := .venv/.quantised
 
 # Python compiles and stores only the modules that it imports, which is a minute quicker than pip
 # compiling them all.
@@ -14,17 +15,14 @@ demo: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile -m "not slow"
 
-test-all: $(READY)
+test-all: $(QUANTISED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-hub: $(READY)
 	HF_HUB_OFFLINE=0 $(BIN)/pytest -q -m hub tests/solver
 
 gpu-check: $(READY)
-	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU.')"
-	-$(BIN)/pytest -q -m cuda
-	$(BIN)/python scripts/benchmark.py gpus $(MODEL:%=--model %)
-	$(BIN)/torchrun --standalone --nproc-per-node gpu scripts/benchmark.py gpus $(MODEL:%=--model %)
+	scripts/gpu_check.sh $(BIN) $(MODEL:%=--model %)
 
 sweep: $(READY)
 	$(BIN)/python scripts/support_sweep.py
@@ -40,4 +38,8 @@ wheel-check: $(READY)
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+$(QUANTISED): requirements-quantised.txt $(READY)
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --requirement $<
 	touch $@

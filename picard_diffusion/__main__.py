@@ -1,4 +1,4 @@
-"""`python -m picard_diffusion`, which is also how `torchrun -m` starts the command."""
+"""`python -m picard_diffusion`, which is also how a launcher starts the command."""
 
 from .cli import main
 

@@ -106,7 +106,7 @@ def _cuda_fault() -> str | None:
     if count := torch.cuda.device_count():  # It asks the driver, and does not start CUDA.
         return (
             f"torch counts {count} GPU{'s' * (count > 1)} but cannot start CUDA, so the driver "
-            f"does not fit this build of torch, which is for CUDA {torch.version.cuda}. Update "
+            f"does not fit this build of torch ({torch.__version__}). Update "
             "the driver, or install a build for the CUDA version that nvidia-smi shows."
         )
     if not torch.backends.cuda.is_built() and shutil.which("nvidia-smi"):

@@ -32,6 +32,7 @@ def main(folder: Path) -> None:
     try:
         load, each = pickle.loads((folder / JOB).read_bytes())
         os.environ.update(WORLD_SIZE=str(len(each)), LOCAL_WORLD_SIZE=str(len(each)))
+        os.environ["ACCELERATE_TORCH_DEVICE"] = each[rank].device  # Else it goes by the rank.
         pipe = load(each[rank])
     except Exception as error:
         _report(folder, rank, str(error) or repr(error))

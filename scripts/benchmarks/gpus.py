@@ -1,58 +1,86 @@
-"""Speed and fidelity on several GPUs, for `make gpu-check`.
+"""Speed and likeness on several GPUs, for `make gpu-check`.
 
-Under a launcher it uses the ranks, first alone and then in pairs. Without one it uses `devices`.
+Under a launcher it uses the ranks, first alone and then in pairs, and times how long a video takes
+to reach them all. Without one it uses `devices`.
 """
 
-import os
 import statistics
 from functools import partial
 
+import numpy as np
 import torch
 from diffusers import DiffusionPipeline
 
-from picard_diffusion import DEMO_MODEL, parallelize, serve
+from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
+from picard_diffusion.internals import context_plan_of
+from picard_diffusion.loading.devices import claim_device
+from picard_diffusion.notes import is_main_rank
 from picard_diffusion.pipelines.likeness import worst_psnr
+from picard_diffusion.workers.ranks.world import world_size
 
 from .common import now, print_table
 from .panel import GARMENTS
 
+SETTINGS = [
+    *(("same", window) for window in ("auto", 1, 2, 4, 8)),
+    *(("close", window) for window in ("auto", 1, 2, 4)),
+]
+VIDEO = (121, 704, 1280, 3)  # What the preset `wan22` makes.
+
 
 def main(args) -> None:
-    ranks, index = int(os.environ.get("WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
-    device = torch.device("cuda", index) if torch.cuda.is_available() else torch.device("cpu")
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+    ranks, device = world_size(), claim_device(None)
     dtype = torch.bfloat16 if args.model and device.type == "cuda" else torch.float32
     stock = DiffusionPipeline.from_pretrained(args.model or DEMO_MODEL, dtype=dtype).to(device)
     stock.set_progress_bar_config(disable=True)
     ways = [{"devices": "all"} if ranks == 1 else {}]
-    if ranks % 2 == 0 and getattr(getattr(stock, "transformer", None), "_cp_plan", None):
+    if ranks % 2 == 0 and context_plan_of(getattr(stock, "transformer", None)):
         ways.append({"context_parallel": 2})
+    settings = [one for one in SETTINGS if one[1] == "auto" or not args.quick]
     for way in ways:
         fast = parallelize(stock, timeout=3600, **way)
-        serve(fast, partial(compare, stock, fast, range(1 if args.quick else 3), way))
+        serve(fast, partial(compare, stock, fast, range(1 if args.quick else 3), way, settings))
+    if ranks > 1:
+        time_a_video((VIDEO[0] // 10, *VIDEO[1:]) if args.quick else VIDEO)
 
 
-def compare(stock, fast, seeds: range, way: dict) -> None:
+def compare(stock, fast, seeds: range, way: dict, settings: list) -> None:
     print(", ".join(f"{name}={value!r}" for name, value in way.items()), flush=True)
 
-    def run(pipe, seed, **settings):
+    def run(pipe, seed, **options):
         generator, start = torch.Generator().manual_seed(seed), now()
         prompt = GARMENTS[seed % len(GARMENTS)]
-        output = pipe(prompt=prompt, generator=generator, output_type="np", **settings)
+        output = pipe(prompt=prompt, generator=generator, output_type="np", **options)
         return now() - start, output
 
-    def runs(pipe, **settings):
-        run(pipe, len(seeds), **settings)  # To warm up.
-        times, outputs = zip(*(run(pipe, seed, **settings) for seed in seeds), strict=True)
-        return statistics.median(times), outputs
+    def runs(pipe, **options):
+        first, _ = run(pipe, len(seeds), **options)  # The very first copies the weights too.
+        times, outputs = zip(*(run(pipe, seed, **options) for seed in seeds), strict=True)
+        return first, statistics.median(times), outputs
 
-    sequential, references = runs(stock)
-    rows = [["stock", 1, "", f"{sequential:.2f}", "1.00x", ""]]
-    for window in ("auto", 1, 2, 4, 8):
-        seconds, outputs = runs(fast, window=window)
+    first, sequential, references = runs(stock)
+    rows = [["stock", "", 1, "", f"{first:.2f}", f"{sequential:.2f}", "1.00x", ""]]
+    for fidelity, window in settings:
+        first, seconds, outputs = runs(fast, fidelity=fidelity, window=window)
         report, worst = outputs[-1].report, min(map(worst_psnr, outputs, references))
         name = f"auto: {report.window}" if window == "auto" else window
-        figures = f"{seconds:.2f}", f"{sequential / seconds:.2f}x", f"{worst:.0f}"
-        rows.append([name, report.ranks, f"{report.rounds} of {report.steps}", *figures])
-    print_table(["window", "ranks", "rounds", "seconds", "speed-up", "worst dB"], rows)
+        counts = report.devices, f"{report.rounds} of {report.steps}"
+        figures = f"{first:.2f}", f"{seconds:.2f}", f"{sequential / seconds:.2f}x", f"{worst:.0f}"
+        rows.append([fidelity, name, *counts, *figures])
+    heads = "fidelity", "window", "devices", "rounds", "first request, s", "later ones, s"
+    print_table([*heads, "speed-up", "worst dB"], rows)
+
+
+def time_a_video(shape: tuple[int, ...]) -> None:
+    """From the end of the main rank's loop until its call returns."""
+    frames, ends = np.ones(shape, np.float32) if is_main_rank() else None, []
+
+    def loop(network):
+        network(torch.ones(1, 1))
+        ends.append(now())
+        return frames
+
+    size = speculate(loop, torch.nn.Identity(), window=1).value.nbytes
+    if is_main_rank():
+        seconds = now() - ends[-1]
+        print(f"A result of {size / 1e9:.2f} GB reached {world_size()} ranks in {seconds:.2f} s.")

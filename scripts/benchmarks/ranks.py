@@ -7,10 +7,11 @@ import subprocess
 import sys
 import tempfile
 
+import torch
+
 from .common import print_table
 from .panel import RELEASED
 
-LAUNCH = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
 GENERATE = "-m picard_diffusion generate --scheduler ddim --steps 25 --compare --json --count 2"
 
 
@@ -34,9 +35,10 @@ def launch(model: str, seed: int) -> list[dict]:
     """Two images from new processes with no stored timings."""
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--model", model, "--seed", str(seed), "--output", f"{folder}/"]
+        flags += ["--devices", "0,1" if torch.cuda.device_count() > 1 else "cpu,cpu"]
         printed = subprocess.run(
-            [sys.executable, *LAUNCH.split(), *GENERATE.split(), *flags],
-            env=os.environ | {"PICARD_DIFFUSION_CACHE": folder},
+            [sys.executable, *GENERATE.split(), *flags],
+            env=os.environ | {"PICARD_DIFFUSION_CACHE": folder, "OMP_NUM_THREADS": "1"},
             check=True,
             capture_output=True,
         ).stdout
