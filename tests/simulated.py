@@ -208,6 +208,7 @@ def gpu(has_float64=True, count=1):
             "set_device": lambda device: setattr(_current, "index", torch.device(device).index),
             "current_stream": lambda device=None: mock.sentinel.stream,
             "stream": nullcontext,
+            "Stream": lambda device: mock.sentinel.stream,
         }
     with (
         mock.patch.multiple(torch.cuda, **cuda),

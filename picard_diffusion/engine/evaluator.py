@@ -3,9 +3,10 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import takewhile
 
+from ..internals import offload_hook_of
 from ..networks.guards import cache_in, refuse, refuse_cache
 from ..networks.probe import StatefulError
 from ..networks.watch import NetworkWatch, diffusers_hooks_in
@@ -18,8 +19,10 @@ from ..workers.evaluation import run_everywhere
 from ..workers.ranks.link import LostRankError
 from ..workers.ranks.runner import is_from_another_rank
 from ..workers.runner import Runner
+from ..workers.threads.runner import ThreadRunner
 from ..workers.tracing import NeedsOtherRanks
 from .target import Target
+from .window.load import Load
 
 
 class Evaluator:
@@ -29,6 +32,7 @@ class Evaluator:
         history: The steps of each round so far.
         seconds: The best time of a round at each width.
         edits: How often the loop has changed the networks.
+        load: How busy the machine was in the first round, which the window is chosen from.
     """
 
     def __init__(self, target: Target, runner: Runner, options: Options) -> None:
@@ -38,8 +42,10 @@ class Evaluator:
         self.rounds = Rounds(target.networks, models, runner, options.max_batch_size)
         self.history: list[Sequence[int]] = []
         self.seconds: dict[int, float] = {}
-        self.edits, self._was_edited = 0, False
+        self.edits, self._was_edited, self.load = 0, False, Load()
         self._hooks_after_edits: set[frozenset[str]] = set()
+        self._edition = object()  # Stands for the networks as they are between two edits.
+        self._tell_threads()
 
     @property
     def passing_hook(self) -> str | None:
@@ -53,6 +59,16 @@ class Evaluator:
         is_alone = self.runner.workers == self.runner.ranks == 1
         return is_alone and self._options.max_batch_size is None
 
+    @property
+    def has_threads(self) -> bool:
+        """Whether several devices of this process share the rounds."""
+        return isinstance(self.runner, ThreadRunner) and self.runner.workers > 1
+
+    def use_devices(self, count: int) -> None:
+        """Give the next rounds to this many of the process's devices."""
+        self.runner.workers = count
+        self.rounds.invalidate()
+
     def follow_edits(self) -> bool:
         """Whether the loop or a callback has changed the networks since the last call."""
         if not self._target.may_edit():
@@ -61,33 +77,35 @@ class Evaluator:
             raise CannotParallelize(f"the loop has set up {hook}")
         if not (self._was_edited or self._watch.changed()):
             return False
-        if self.runner.workers > 1 or self.runner.ranks > 1:
+        if self.runner.ranks > 1:
             raise CannotParallelize("the loop changed the network, which its copies cannot follow")
         if obstacle := self._target.obstacle() or cache_in(self.models):
             raise CannotParallelize(f"the loop has set up {obstacle}")
-        self.edits, self._was_edited = self.edits + 1, False
+        self.edits, self._was_edited, self._edition = self.edits + 1, False, object()
         self._hooks_after_edits.add(diffusers_hooks_in(self.models))
         self._watch.take()
         self.rounds.invalidate()
         return True
 
     def undo_edits(self) -> None:
-        """After a rehearsal."""
+        """Undo a rehearsal's changes to the networks' attributes and hooks."""
         if self._target.may_edit():
             self._watch.restore()
 
     def runnable(self, calls: list[Call]) -> list[Call]:
-        """Offloading holds one network on the device at a time, in the order of the loop."""
-        if not any(hasattr(model, "_hf_hook") for model in self.models):
+        """The calls that can share a round. Offloading holds one network on a device at a time."""
+        if not any(offload_hook_of(model) for model in self.models):
             return calls
         return [*takewhile(lambda call: call.network == calls[0].network, calls)]
 
     def run_round(self, calls: list[Call], window: int, in_turn: bool = False) -> list[Flat]:
         steps, flats = _steps_of(calls), [call.flat for call in calls]
-        merge = (
-            window > 1 or not self.is_plain
-        )  # One step at a time needs no more memory than stock.
-        with self.evaluating(calls[0], is_real=in_turn and self.is_plain):
+        # One step at a time needs no more memory than stock.
+        merge = window > 1 or not self.is_plain
+        with (
+            self.evaluating(calls[0], is_real=in_turn and self.is_plain),
+            self.load if in_turn else nullcontext(),
+        ):
             answers = self.rounds.run(flats, window / len(steps), in_turn, merge)
         self.history.append(steps)
         return answers
@@ -101,7 +119,7 @@ class Evaluator:
 
     @contextmanager
     def outside_a_round(self) -> Iterator[None]:
-        """For running a network while the loop may have edited one."""
+        """A block that runs a network, without hiding an edit that the loop has made before."""
         self._was_edited |= self._watch.changed()
         try:
             yield
@@ -110,12 +128,13 @@ class Evaluator:
 
     @contextmanager
     def evaluating(self, real: Call, is_real: bool = False) -> Iterator[None]:
-        """What the networks do to themselves, as in offloading, is no edit.
+        """A block that runs a round. What the networks do to themselves in it is no edit.
 
         Unknown code may reject a guess, so after an error the real call has the last word.
         `is_real` says that the block makes nothing but the loop's own calls.
         """
         self._options._observer.checkpoint()
+        self._tell_threads()
         try:
             yield
         except (CannotParallelize, StatefulError, LostRankError):
@@ -132,6 +151,11 @@ class Evaluator:
             raise CannotParallelize(cause) from error
         finally:
             self._watch.follow()
+
+    def _tell_threads(self) -> None:
+        """Name the networks' edition to the threads, which an inner pipeline's request shares."""
+        if isinstance(self.runner, ThreadRunner):
+            self.runner.expect(self._edition)
 
 
 def _steps_of(calls: list[Call]) -> Sequence[int]:

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._device import DeviceContext
+
+from ..internals import DefaultDevice, function_modes
 
 _HOST = torch.device("cpu")
 _KINDS = [torch.device(kind) for kind in ("cpu", "cuda", "mps", "xpu")]
@@ -26,10 +27,18 @@ def autocast_of(device: torch.device) -> torch.dtype | None:
 
 
 def autocast_to(dtype: torch.dtype | None, device: torch.device) -> AbstractContextManager[Any]:
-    """None switches autocast off."""
+    """A block with this autocast dtype on the device. None switches autocast off."""
     if dtype == autocast_of(device):
         return nullcontext()
     return torch.autocast(device.type, dtype, enabled=dtype is not None)
+
+
+def own_stream(device: torch.device) -> AbstractContextManager[Any]:
+    """A block whose work on the device does not queue behind that of other threads."""
+    backend = torch.get_device_module(device)
+    if device.type == "cpu" or not hasattr(backend, "Stream"):
+        return nullcontext()
+    return backend.stream(backend.Stream(device))
 
 
 class Modes:
@@ -57,7 +66,7 @@ class ThreadSettings:
 
     def __init__(self, home: torch.device, device: torch.device) -> None:
         self._modes, self._home, self._device = Modes(), home, device
-        self._function_modes = torch.overrides._get_current_function_mode_stack()
+        self._function_modes = function_modes()
         self._backend = torch.get_device_module(device)
         has_streams = device.type != "cpu" and hasattr(self._backend, "current_stream")
         # The stream on which this thread's transfers to and from that device are ordered.
@@ -71,7 +80,7 @@ class ThreadSettings:
                 self._backend.set_device(self._device)  # For good, or it would wake the first GPU.
                 stack.enter_context(self._backend.stream(self._stream))
             for mode in self._function_modes:
-                if isinstance(mode, DeviceContext):  # From `torch.set_default_device`.
-                    mode = DeviceContext(self._device if mode.device == self._home else mode.device)
+                if isinstance(mode, DefaultDevice):  # From `torch.set_default_device`.
+                    mode = DefaultDevice(self._device if mode.device == self._home else mode.device)
                 stack.enter_context(mode)
             yield

@@ -5,16 +5,20 @@ That is about what the host spends while a GPU does the arithmetic. With `device
 no shorter than the host time of all its calls, whereas each rank of a launcher has its own Python.
 """
 
-import statistics
+import resource
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 
+import numpy as np
 import torch
 from diffusers import FluxTransformer2DModel, WanTransformer3DModel
 
-from picard_diffusion.workers.threads.blueprint import Blueprint
-from picard_diffusion.workers.threads.builder import Builder
+from picard_diffusion.rounds.call import flattened
+from picard_diffusion.workers.batch import Batch
+from picard_diffusion.workers.evaluation import Networks
+from picard_diffusion.workers.threads.copies import Copies
+from picard_diffusion.workers.threads.runner import ThreadRunner
 
 from .common import print_table
 
@@ -64,33 +68,56 @@ NETWORKS = {
 
 def main(args) -> None:
     torch.set_num_threads(1)
-    rows = [[name, *measure(*make(), 2 if args.quick else 15)] for name, make in NETWORKS.items()]
-    print_table(["network", "one call, ms", f"{THREADS} threads, ms", "check of copies, ms"], rows)
+    rows = [
+        [name, work, *figures]
+        for name, make in NETWORKS.items()
+        for work, figures in measure(*make(), 2 if args.quick else 15).items()
+    ]
+    print_table(["network", "work", "ms", "CPU ms", "context switches"], rows)
 
 
-def measure(network, arguments, repeats: int) -> list[str]:
-    """One call, a call on each of several threads at once, and each request's test for edits."""
+def measure(network, arguments, repeats: int) -> dict[str, list[str]]:
+    """A round of one call for each thread, against the same calls one after another."""
     arguments |= {"encoder_hidden_states": torch.randn(1, 4, WIDTH), "timestep": torch.ones(1)}
-    plan = Blueprint(network.eval())
-    copies = [Builder(plan, CPU, CPU, {}).build() for _ in range(THREADS)]
+    networks, copies = Networks({"network": network.eval()}), Copies()
+    batch = Batch.whole(flattened("network", (), arguments))
 
-    @torch.no_grad()
-    def call(module) -> None:
-        module(**arguments)
+    def follow() -> None:
+        copies.follow(networks, CPU, [CPU] * (THREADS - 1))
 
-    with ThreadPoolExecutor(THREADS) as pool:
-        tasks = (
-            lambda: call(network),
-            lambda: [*pool.map(call, copies)],
-            lambda: Blueprint(network).nodes == plan.nodes,
-        )
-        return [f"{1000 * median_seconds(task, repeats):.0f}" for task in tasks]
+    def rebuild() -> None:
+        copies.invalidate()
+        follow()
+
+    def at_once() -> None:
+        jobs = [one.submit(CPU, one.networks, [batch]) for one in copies.replicas]
+        networks([batch])
+        wait(jobs)
+
+    follow()
+    runner = ThreadRunner(networks, [network], CPU, copies)
+    return medians(
+        {
+            f"{THREADS} calls on one thread": lambda: networks([batch] * THREADS),
+            f"{THREADS} threads that take turns": lambda: runner.run([[batch]] * THREADS),
+            f"{THREADS} threads that do not": at_once,
+        },
+        repeats,
+    ) | medians({"check of the copies": follow, "update of the copies": rebuild}, repeats // 3 + 1)
 
 
-def median_seconds(task: Callable[[], object], repeats: int) -> float:
-    times = []
+def medians(tasks: dict[str, Callable[[], object]], repeats: int) -> dict[str, list[str]]:
+    """The tasks alternate, so that a slow spell hits all of them alike. The first pass warms up."""
+    costs = {name: [] for name in tasks}
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])  # The first one warms up.
+        for name, task in tasks.items():
+            before = counters()
+            task()
+            costs[name].append(counters() - before)
+    return {name: [f"{x:.0f}" for x in np.median(rows[1:], 0)] for name, rows in costs.items()}
+
+
+def counters() -> np.ndarray:
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    switches = usage.ru_nvcsw + usage.ru_nivcsw
+    return np.array([1000 * time.perf_counter(), 1000 * time.process_time(), switches])

@@ -1,17 +1,20 @@
 """`window="auto"`, on a made-up clock that only the network moves."""
 
+import json
 import logging
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 import tiny
 import torch
 import zoo
-from helpers import batch_sizes, draw, seeded
+from helpers import batch_sizes, draw, seeded, slow
 
 from picard_diffusion import parallelize, speculate
-from picard_diffusion.engine import automatic, evaluator, sampler, scout, sequential
-from picard_diffusion.engine.window import tuning
+from picard_diffusion.engine import evaluator, scout, sequential, wavefront
+from picard_diffusion.engine.window import chooser, load, tuning
 from picard_diffusion.engine.window.costs import Costs
 from picard_diffusion.engine.window.timings import Timings
 from picard_diffusion.files import cache_folder
@@ -30,14 +33,18 @@ def roomy(rows):
 
 
 class Clock:
-    """A call of the network takes `cost(rows)` seconds."""
+    """A call of the network takes `cost(rows)` seconds. If `is_busy`, it waits for a core."""
 
     def __init__(self):
-        self.now, self.cost = 0.0, roomy
+        self.now, self.cost, self.waited, self.is_busy = 0.0, roomy, 0.0, False
 
     def watch(self, network):
+        lock = threading.Lock()
+
         def tick(_, __, output):
-            self.now += self.cost(len(output[0]))
+            with lock:
+                self.now += (seconds := self.cost(len(output[0])))
+                self.waited += seconds * self.is_busy
 
         network.register_forward_hook(tick)
 
@@ -49,8 +56,10 @@ class Clock:
 @pytest.fixture
 def clock(monkeypatch):
     clock = Clock()
-    for module in (automatic, evaluator, scout, sampler, sequential):
+    for module in (chooser, evaluator, scout, wavefront, sequential):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(load, "_so_far", lambda: (0.0, clock.waited))
+    tuning._name_the_launcher.cache_clear()
     return clock
 
 
@@ -115,7 +124,7 @@ def test_a_first_call_that_runs_cold_is_not_taken_for_a_large_model(sample, cloc
     assert sample()[1].report.window > 1
 
 
-@pytest.mark.parametrize(("bad", "requests"), [(large, 2), (saturated, 8)])
+@pytest.mark.parametrize(("bad", "requests"), [(large, 2), (saturated, 2)])
 def test_a_bad_timing_is_outgrown_and_its_seed_keeps_its_image(sample, clock, bad, requests):
     calls = iter(range(1 if bad is large else 999))
     clock.cost = lambda rows: roomy(rows) if next(calls, None) is None else bad(rows)
@@ -124,6 +133,83 @@ def test_a_bad_timing_is_outgrown_and_its_seed_keeps_its_image(sample, clock, ba
     later = [sample(seed, 12)[1].report.window for seed in range(1, requests)]
     assert first.report.window == 1 < later[-1]
     assert (sample(steps=12)[1].images == first.images).all()
+
+
+def test_a_busy_machine_is_not_timed_and_its_choice_is_not_stored(sample, clock):
+    clock.cost, clock.is_busy = large, True  # As when torch's threads spin while others run.
+    _, first = sample()
+    assert first.report.window > 1
+    [stored] = (json.loads(path.read_text()) for path in cache_folder().glob("*.json"))
+    assert stored["seconds"] == stored["windows"] == {}
+    clock.cost, clock.is_busy = saturated, False
+    assert sample()[1].report == first.report
+    tuning._doubtful_windows.clear()  # As in a new process.
+    assert sample()[1].report.window == 1
+    clock.cost, clock.is_busy = large, True
+    assert sample(seed=1)[1].report.window == 1  # The quiet machine's timings stand.
+
+
+def test_a_machine_that_gets_busy_while_it_is_timed(sample, clock):
+    def cost(rows):
+        clock.is_busy = rows > 1
+        return large(rows) if clock.is_busy else roomy(rows)
+
+    clock.cost = cost
+    assert sample()[1].report.window > 1
+
+
+def test_a_large_network_on_a_busy_machine_is_not_batched(sample, clock, monkeypatch):
+    clock.cost, clock.is_busy = large, True
+    monkeypatch.setattr(chooser, "_SMALL", 1000)
+    seconds, output = sample(steps=10)
+    assert (seconds, output.report.window) == (10 * large(1), 1)
+
+
+@pytest.mark.parametrize(
+    ("ran", "waited", "is_spoilt"), [(0.3, 0.7, True), (0.95, 0.05, False), (0.1, 0.3, False)]
+)
+def test_waiting_for_a_device_is_not_waiting_for_a_core(
+    tmp_path, monkeypatch, ran, waited, is_spoilt
+):
+    monkeypatch.setattr(load, "_SCHEDULER", counters := tmp_path / "schedstat")
+    counters.write_text("5 7 1")
+    with load.Load() as block:
+        counters.write_text(f"{5 + int(ran * 1e9)} {7 + int(waited * 1e9)} 9")
+    assert block.has_spoilt(1.0) == is_spoilt
+
+
+FOUR = {"devices": ["cpu"] * 4}
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_threads_that_lose_to_one_device_are_left_out(sample, clock, caplog, rows):
+    clock.cost, threads = roomy, []  # The clock adds up the threads' calls, as Python's lock does.
+    sample.pipe.unet.register_forward_hook(lambda *_: threads.append(threading.get_ident()))
+    with caplog.at_level(logging.WARNING, "picard_diffusion"):
+        (_, first), (seconds, again) = (sample(batch_size=rows, **FOUR) for _ in range(2))
+    assert caplog.text.count("accelerate launch or torchrun") == 1
+    assert {*threads[-again.report.rounds + 1 :]} == {threading.get_ident()}
+    assert seconds < 24 * roomy(rows)
+    assert (first.images == again.images).all()
+
+
+def test_slow_threads_that_lose_are_noticed_in_real_rounds(sample, clock, caplog):
+    clock.cost = large
+    with caplog.at_level(logging.WARNING, "picard_diffusion"):
+        (first, _), (second, output) = (sample(**FOUR) for _ in range(2))
+    assert first > second == 24 * large(1)
+    assert output.report.window == 1
+    assert "torchrun" in caplog.text
+    assert "More devices would help" not in caplog.text
+
+
+@pytest.mark.parametrize("cost", [slow(large), lambda rows: 0.2 * rows])
+def test_threads_that_gain_are_kept(sample, clock, caplog, cost):
+    caller = threading.get_ident()
+    clock.cost = lambda rows: cost(rows) * (threading.get_ident() == caller)
+    with caplog.at_level(logging.WARNING, "picard_diffusion"):
+        assert [sample(seed, 12, **FOUR)[1].report.window for seed in range(2)] == [4, 4]
+    assert "torchrun" not in caplog.text
 
 
 def test_a_new_prompt_length_is_not_timed(clock):
@@ -194,7 +280,7 @@ def test_a_real_measurement_changes_neither_image_nor_report(stock):
 )
 def test_damaged_timings_are_measured_again(sample, damage):
     window = sample()[1].report.window
-    [stored] = cache_folder().iterdir()
+    [stored] = cache_folder().glob("*.json")
     stored.write_text(damage)
     assert sample()[1].report.window == window > 1
 
@@ -204,6 +290,53 @@ def test_an_unwritable_cache_still_remembers_within_the_process(sample):
     assert sample()[0] > sample()[0]
 
 
+def timings_of_a_layer():
+    return Timings([torch.nn.Linear(1, 1)], torch.device("cpu"), None)
+
+
+def test_write_says_whether_it_has_stored():
+    cache_folder().write_text("a file, where the folder should be")
+    assert not timings_of_a_layer().write()
+    cache_folder().unlink()
+    assert timings_of_a_layer().write()
+
+
+def test_writers_keep_each_others_windows():
+    """They have all read before any writes, and have only the file in common, as processes do."""
+
+    def store(number, timings):
+        for k in range(5):
+            timings.windows |= {f"{number} {k}": number + 1}
+            timings.write()
+        return timings.windows["common"]
+
+    writers = [timings_of_a_layer() for _ in range(4)]
+    for number, timings in enumerate(writers):
+        timings.windows["common"] = number + 1
+    with ThreadPoolExecutor(4) as pool:
+        [common] = {*pool.map(store, range(4), writers)}
+    expected = {f"{number} {k}": number + 1 for number in range(4) for k in range(5)}
+    assert timings_of_a_layer().windows == expected | {"common": common}
+
+
+def test_a_request_does_not_overwrite_what_tune_has_stored_meanwhile():
+    request = timings_of_a_layer()
+    assert tuning.AutomaticWindow(timings_of_a_layer(), Costs(1, 1), roomy).survey(50, False)
+    request.note(1, 9.0)
+    request.write()
+    assert timings_of_a_layer().seconds[1] == roomy(1)
+
+
+def test_timings_of_the_first_release_open_whole():
+    (timings := timings_of_a_layer()).write()
+    timings.path.write_text(
+        '{"seconds": {"1": 0.5, "2": 0.6}, "windows": {"3f2a": 8}, "timed_at": 8, "is_tuned": true}'
+    )
+    timings.read()
+    assert (timings.seconds, timings.windows) == ({1: 0.5, 2: 0.6}, {"3f2a": 8})
+    assert timings.is_tuned
+
+
 @pytest.mark.parametrize(("busy_calls", "is_sound"), [(2, True), (999, False)])
 def test_tune_times_an_implausible_curve_again(busy_calls, is_sound):
     calls = iter(range(busy_calls))
@@ -211,7 +344,7 @@ def test_tune_times_an_implausible_curve_again(busy_calls, is_sound):
     def measure(width):
         return roomy(width) + (width == 1 and next(calls, None) is not None)
 
-    timings = Timings([torch.nn.Linear(1, 1)], torch.device("cpu"), None)
+    timings = timings_of_a_layer()
     assert tuning.AutomaticWindow(timings, Costs(1, 1), measure).survey(50, False) == is_sound
     timings.read()
     assert timings.seconds.get(1) == (roomy(1) if is_sound else None)

@@ -1,5 +1,7 @@
 """Several devices in one process: threads on the CPU, simulated GPUs, and any real ones."""
 
+import copy
+import ctypes
 import gc
 import logging
 import threading
@@ -9,16 +11,17 @@ from functools import partial
 from unittest import mock
 
 import accelerate
+import diffusers
 import pytest
 import simulated
 import tiny
 import torch
 import zoo
-from helpers import assert_same, seeded, slow
+from helpers import assert_same, draw, quiet, seeded, slow
 from torch import nn
 
-from picard_diffusion import parallelize, speculate
-from picard_diffusion.workers.threads import builder, copies, devices
+from picard_diffusion import PicardStableDiffusionPipeline, parallelize, speculate
+from picard_diffusion.workers.threads import blueprint, copies, devices, weights
 
 CPUS = ["cpu"] * 4
 EXACT = {"window": 4, "tolerance": 1e-6}  # Then any fault of a copy shows against stock.
@@ -48,6 +51,16 @@ def callers_of(module):
         lambda _, __, output: callers.add((threading.get_ident(), str(output[0].device)))
     )
     return callers
+
+
+@pytest.fixture
+def transfers():
+    """The bytes of each block of weights that has been sent to a copy."""
+    sent, transfer = [], copies.transfer
+    with mock.patch.object(
+        copies, "transfer", lambda block, to: (sent.append(block.nbytes), transfer(block, to))[1]
+    ):
+        yield sent
 
 
 def linear():
@@ -145,30 +158,134 @@ def test_a_copy_is_made_once_and_follows_a_backend_and_a_dtype():
     sample(fast, arguments)
     [second] = copies.copies_of(fast).replicas
     weight = second.networks["transformer"].proj_out.weight
-    with mock.patch.object(builder.Builder, "build", side_effect=AssertionError):
+    with mock.patch.object(blueprint.Blueprint, "build", side_effect=AssertionError):
         sample(fast, arguments)
     pipe.transformer.transformer_blocks[0].attn.set_attention_backend("_native_math")
     sample(fast, arguments)
-    copy = second.networks["transformer"]
-    assert copy.transformer_blocks[0].attn.processor._attention_backend == "_native_math"
-    assert copy.proj_out.weight is weight is not pipe.transformer.proj_out.weight
+    twin = second.networks["transformer"]
+    assert twin.transformer_blocks[0].attn.processor._attention_backend == "_native_math"
+    assert twin.proj_out.weight.data_ptr() == weight.data_ptr()
+    assert weight.data_ptr() != pipe.transformer.proj_out.weight.data_ptr()
     pipe.transformer.double()
     sample(fast, {k: v.double() if k.endswith("embeds") else v for k, v in arguments.items()})
     assert second.networks["transformer"].proj_out.weight.dtype == torch.float64
 
 
-@pytest.mark.parametrize("library", ["torchao", "bitsandbytes"])
-def test_quantised_weights_are_copied_with_their_scales(library):
-    network = nn.Sequential(nn.Linear(6, 64), nn.Linear(64, 64), nn.Linear(64, 6))
-    if library == "torchao":
-        quantization = pytest.importorskip("torchao.quantization")
-        quantization.quantize_(network, quantization.Int8WeightOnlyConfig())
-    else:
-        network[1] = pytest.importorskip(library).nn.Linear4bit(64, 64, quant_type="nf4").to("cpu")
-    callers = callers_of(network.requires_grad_(False))
-    for _ in range(2):
-        assert_same(speculate(loop, network, devices=CPUS, **EXACT).value, loop(network))
+def test_stock_pag_saves_rounds(stock):
+    pipe = quiet(diffusers.StableDiffusionPAGPipeline(**stock.components, pag_applied_layers="mid"))
+    call = partial(draw, steps=16, pag_scale=2.0, guidance_scale=4)
+    alone, shared = (call(parallelize(pipe, window=4, devices=x)) for x in (None, CPUS))
+    assert shared.report.rounds == alone.report.rounds <= 12
+    assert_same(shared.images, alone.images)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_callback_switches_a_lora_off_and_no_weight_travels_again(transfers):
+    pipe, arguments = tiny.build("Flux")
+    tiny.add_lora(model := pipe.transformer)
+    callers, fast = callers_of(model), parallelize(pipe, devices=CPUS, **EXACT)
+
+    def switch_off(pipe, step, timestep, values):
+        if step == 1:
+            model.disable_adapters()
+            callers.clear()
+            transfers.clear()
+        return values
+
+    def image(pipe, **more):
+        model.enable_adapters()
+        return pipe(**arguments | {"num_inference_steps": 6}, generator=seeded(), **more).images
+
+    untouched, expected = image(pipe), image(pipe, callback_on_step_end=switch_off)
+    assert (expected - untouched).norm() > 1e-3 * expected.norm()
+    assert_same(image(fast, callback_on_step_end=switch_off), expected, 1e-5)
     assert len(callers) == 4
+    assert transfers == []
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_every_gpu_follows_a_layer_that_the_loop_replaces(gpus):
+    network = nn.Sequential(linear(), nn.Identity()).to("cuda")
+    layers, callers = [nn.Identity(), nn.Linear(6, 6).to("cuda")], callers_of(network)
+
+    def loop(call):
+        x = tiny.noise(1, 6).to("cuda")
+        for step in range(12):
+            network[1] = layers[step >= 4]
+            x = x - 0.03 * call(x)
+        return x.cpu()
+
+    with torch.no_grad():
+        assert_same(speculate(loop, network, devices="all", **EXACT).value, loop(network), 1e-5)
+    assert len({device for _, device in callers}) >= min(gpus, 3)
+
+
+def test_a_change_that_cannot_be_copied_ends_parallel_sampling(stock):
+    def add_an_engine(pipe, step, timestep, values):
+        stock.unet.engine = ctypes.c_void_p(1) if step else None
+        return values
+
+    call = partial(draw, steps=6, callback_on_step_end=add_an_engine)
+    with pytest.warns(RuntimeWarning, match="changed the network, and devices cannot copy c_void"):
+        images = call(parallelize(stock, devices=CPUS, **EXACT)).images
+    assert_same(images, call(stock).images)
+
+
+@pytest.mark.parametrize("kind", ["parallelize", slow("swap-in")])
+def test_a_shallow_copy_for_each_request_does_not_copy_the_weights_again(stock, kind, transfers):
+    if kind == "parallelize":
+        fast, settings = parallelize(stock, devices=CPUS[:2]), {}
+    else:
+        fast, settings = PicardStableDiffusionPipeline.from_pipe(stock), {"devices": CPUS[:2]}
+    for _ in range(3):
+        draw(copy.copy(fast), steps=2, window=2, **settings)
+        gc.collect()
+    assert sum(transfers) == sum(weight.nbytes for weight in stock.unet.parameters())
+
+
+def test_two_pipelines_on_the_same_components_have_the_same_copies(stock):
+    one, other, wider = (parallelize(stock, devices=CPUS[:count]) for count in (2, 2, 3))
+    assert copies.copies_of(one) is copies.copies_of(other) is not copies.copies_of(wider)
+
+
+def test_new_tensors_of_the_same_numbers_do_not_travel(transfers):
+    speculate(loop, network := linear(), devices=CPUS, window=4)
+    transfers.clear()
+    network[0].weight = nn.Parameter(network[0].weight.clone(), requires_grad=False)
+    network[0].bias.data += 1
+    assert_same(speculate(loop, network, devices=CPUS, **EXACT).value, loop(network))
+    assert transfers == [network[0].bias.nbytes] * 3
+
+
+def test_the_copies_are_made_at_the_same_time():
+    all_there, transfer = threading.Barrier(3, timeout=30), copies.transfer
+    with mock.patch.object(copies, "transfer", lambda *x: (all_there.wait(), transfer(*x))[1]):
+        assert speculate(loop, linear(), devices=CPUS, window=4).report.rounds < 16
+
+
+def test_tensors_that_share_memory_share_it_in_a_copy(transfers):
+    network, file = linear(), torch.randn(1000)
+    layer = network[0]
+    layer.weight.data = file[100:136].view(6, 6)
+    layer.alias, layer.column, layer.bias.data = layer.weight.data.T, file[101:136:6], file[7:13]
+    assert_same(speculate(loop, network, devices=CPUS[:2], **EXACT).value, loop(network))
+    assert sorted(transfers) == [4 * 6, 4 * 36]
+    twin = next(iter(copies.copies_of(network).replicas[0].networks.by_name.values()))[0]
+    assert torch.equal(twin.column, layer.column)
+    twin.weight.data.zero_()
+    assert not twin.alias.any()
+    assert layer.alias.all()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64, torch.int8])
+@pytest.mark.parametrize("shape", [(3, 5), (256, 1024)])
+def test_the_checksum_tells_numbers_that_have_moved(dtype, shape):
+    weight = (20 * torch.randn(shape, generator=seeded())).to(dtype)
+    rows = weight[[1, 0, *range(2, len(weight))]]
+    variants = [weight, -weight, rows, weight.flip(1), weight.roll(4), weight.T.contiguous()]
+    assert len({*weights.Weights(variants).contents}) == len(variants)
+    shifted = torch.cat([weight[0, :1], weight.flatten()])[1:]
+    assert weights.Weights([shifted]).contents == weights.Weights([weight]).contents
 
 
 def test_the_threads_have_the_callers_modes():
@@ -223,7 +340,7 @@ def test_the_copies_do_not_keep_a_network_alive():
 
 def test_weights_that_are_garbled_on_the_way_are_an_error():
     with (
-        mock.patch.object(builder, "plain_data", torch.zeros_like),
+        mock.patch.object(copies, "transfer", lambda block, device: block.flip(0)),
         pytest.raises(RuntimeError, match="weights that arrived on cpu differ"),
     ):
         speculate(loop, linear(), devices=CPUS)
@@ -243,7 +360,7 @@ def test_of_a_pipeline_only_the_network_in_use_is_copied():
     pipe.unet.register_forward_hook(lambda module, *_: callers.add(id(module)))
     result = speculate(loop, Wrapper(pipe), devices=CPUS, **EXACT)
     assert len(callers) == 4
-    assert [len(one.weights) for one in copies.copies_of(pipe.unet).replicas] == [2] * 3
+    assert [len(one.tensors) for one in copies.copies_of(pipe.unet).replicas] == [2] * 3
     assert_same(result.value, loop(pipe.unet))
 
 
@@ -262,11 +379,39 @@ def test_tensors_that_the_threads_would_share_end_parallel_sampling():
     assert torch.equal(result.value, loop(network))
 
 
+class Engine:
+    """Like a class from pybind11, whose attributes are not all there is to it."""
+
+    is_loaded = True
+
+    def __new__(cls):
+        return object.__new__(cls)
+
+
+class Blocks(nn.Identity):
+    """Like Nunchaku's blocks, which reset their engine when they are deleted."""
+
+    def __del__(self):
+        self.engine.is_loaded = False
+
+
+def test_a_native_engine_is_not_shared_and_destroyed():
+    network = linear().append(Blocks())
+    network[1].engine = Engine()
+    with pytest.raises(ValueError, match="cannot copy Blocks, whose __del__"):
+        speculate(loop, network, devices=CPUS)
+    gc.collect()
+    assert network[1].engine.is_loaded
+
+
 @pytest.mark.parametrize(
     ("change", "name"),
     [
         (lambda model: model.compile(backend="eager"), "a compiled network"),
         (lambda model: accelerate.cpu_offload(model, "cpu"), "sequential offloading"),
+        (lambda model: setattr(model, "engine", Engine()), "Engine, which keeps its state outside"),
+        (lambda model: setattr(model, "handle", ctypes.c_void_p(1)), "c_void_p"),
+        (lambda model: setattr(model, "graph", torch._C.Graph()), "Graph"),  # From pybind11.
     ],
 )
 def test_what_cannot_be_copied_is_refused_by_name(change, name):

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...internals import parameters_of
+from ...networks.watch import parts_of
 from ...objects.flat import is_float
 from ...objects.modes import device_of
 from ...options import Options
@@ -15,8 +17,16 @@ from ...rounds.call import Answered, Call
 from ..evaluator import Evaluator
 from ..wavefront import Wavefront, finite
 from .costs import Costs
+from .load import Load
 from .timings import Timings
-from .tuning import USUAL_STEPS, AutomaticWindow
+from .tuning import ONE_DEVICE, USUAL_STEPS, AutomaticWindow
+
+#: A network whose weights times the numbers of its latents are fewer leaves any device mostly idle.
+_SMALL = 2e9
+
+
+class _BusyMachine(Exception):
+    """A timing says more about the machine's other work than about the network."""
 
 
 class WindowChooser:
@@ -30,62 +40,119 @@ class WindowChooser:
         self, evaluator: Evaluator, options: Options, steps: Callable[[], int | None]
     ) -> None:
         self._evaluator, self._options, self._steps = evaluator, options, steps
-        self._automatic: AutomaticWindow | None = None
+        self._chosen: tuple[AutomaticWindow, str, int] | None = None
 
     def __call__(self, sampler: Wavefront, first: list[Answered], seconds: float) -> int:
-        options, rounds = self._options, self._evaluator.rounds
-        survey = options._observer.survey
+        options = self._options
         if options.window != "auto":
             return options.window
-        if options.tolerance == 0 and survey is None:  # No guess would be accepted.
+        if options.tolerance == 0 and options._observer.survey is None:  # No guess would pass.
             return 1
+        automatic, window = self._choose(sampler, first, seconds)
+        automatic.explain(window)
+        if window == ONE_DEVICE:
+            self._evaluator.use_devices(1)
+            self._evaluator.seconds.clear()
+            _, window = self._choose(sampler, first, automatic.timings.alone or seconds)
+        return max(1, window)
+
+    def review(self, seconds: dict[int, float]) -> None:
+        """Learn from the request's real rounds, unless it was copying networks in many of them."""
+        if self._chosen and not (self._evaluator.has_threads and self._evaluator.edits > 1):
+            automatic, request, steps = self._chosen
+            automatic.review(request, seconds, steps)
+
+    def _choose(
+        self, sampler: Wavefront, first: list[Answered], seconds: float
+    ) -> tuple[AutomaticWindow, int]:
         calls, steps = [one.call for one in first], self._steps()
-        automatic = self._automatic = self._automatic_window(calls)
-        costs = automatic.costs
-        request = _digest(calls[0], steps) + ("-close" if costs.skips else "")
-        if survey is None and (window := automatic.earlier_window(request)):
-            return window
+        automatic = self._automatic_window(calls)
+        request = _digest(calls[0], steps) + ("-close" if automatic.costs.skips else "")
+        self._chosen = automatic, request, steps or USUAL_STEPS
+        window = None if self._options._observer.survey else automatic.earlier_window(request)
+        if window is not None:
+            return automatic, window
+        try:
+            self._require_quiet(self._evaluator.load, seconds)
+            window = self._timed_window(automatic, sampler, first, seconds)
+        except _BusyMachine:
+            return automatic, automatic.guess(request, steps or USUAL_STEPS, self._is_small(calls))
+        return automatic, automatic.keep(request, window)
+
+    def _timed_window(
+        self, automatic: AutomaticWindow, sampler: Wavefront, first: list[Answered], seconds: float
+    ) -> int:
+        rounds, survey = self._evaluator.rounds, self._options._observer.survey
+        call, steps, costs = first[0].call, self._steps(), automatic.costs
         # Another shape would be compiled, and unknown code tested, at a cost far above a call's.
-        may_repeat = not (rounds.is_compiled or rounds.needs_state_test(calls[0].flat))
+        may_repeat = not (rounds.is_compiled or rounds.needs_state_test(call.flat))
         is_cheap = automatic.is_cheap(seconds, steps or USUAL_STEPS, may_repeat)
+        if survey is None:
+            automatic.time_threads(steps or USUAL_STEPS)
+            if automatic.threads_lose(steps or USUAL_STEPS):
+                return ONE_DEVICE
         if steps is None and (is_cheap or survey):
-            steps, whole_run = sampler.scout.whole_run(calls[0], first)
+            steps, whole_run = sampler.scout.whole_run(call, first)
             costs.rehearsing = sampler.scout.rehearsal.overhead(whole_run)
         if survey is not None:
             survey(automatic, steps)
         if is_cheap and not rounds.is_compiled:
             automatic.time_wider_rounds()
-        window = costs.best_window(steps or USUAL_STEPS)
-        automatic.keep(request, window)
-        return window
-
-    def review(self, seconds: dict[int, float]) -> None:
-        if self._automatic is not None:
-            self._automatic.review(seconds)
+        return costs.best_window(steps or USUAL_STEPS)
 
     def _automatic_window(self, calls: list[Call]) -> AutomaticWindow:
-        """Timings go by the shape of the latents, and not by that of a prompt."""
+        """The rules for this set-up. Timings go by the shape of the latents, not of a prompt."""
         evaluator, leaves = self._evaluator, calls[0].flat.leaves
         rows = sum(evaluator.rounds.planner.divisible_rows(call.flat) for call in calls)
-        samples = [(x.shape, x.dtype) for x in leaves if is_float(x) and x.ndim > 1][:1]
-        workers = evaluator.runner.workers, evaluator.runner.ranks
-        context = samples, rows, workers, self._options.max_batch_size
+        samples = [(x.shape, x.dtype) for x in _latents_of(calls[0])]
+        workers, ranks = evaluator.runner.workers, evaluator.runner.ranks
+        context = samples, rows, (workers, ranks), self._options.max_batch_size
         timings = Timings(evaluator.models, device_of(leaves), context)
 
         def measure(width: int) -> float:
             flats = [call.flat for _ in range(width) for call in calls]
             with evaluator.evaluating(calls[0]):
                 evaluator.rounds.prepare(flats)
-                start = time.perf_counter()
-                finite(evaluator.rounds.run_unchecked(flats))
-            return time.perf_counter() - start
+                with Load() as load:
+                    start = time.perf_counter()
+                    finite(evaluator.rounds.run_unchecked(flats))
+                    seconds = time.perf_counter() - start
+            if workers == 1:
+                self._require_quiet(load, seconds)
+            return seconds
 
-        costs = Costs(rows, evaluator.runner.workers, skips=self._options.may_skip)
-        return AutomaticWindow(timings, costs, measure)
+        def measure_alone(width: int) -> float:
+            evaluator.use_devices(1)
+            try:
+                return measure(width)
+            finally:
+                evaluator.use_devices(workers)
+
+        costs = Costs(rows, workers, skips=self._options.may_skip)
+        return AutomaticWindow(
+            timings, costs, measure, measure_alone if evaluator.has_threads else None
+        )
+
+    def _require_quiet(self, load: Load, seconds: float) -> None:
+        """Several workers on a few cores are each other's load, and `tune` was asked to time."""
+        is_alone = self._evaluator.runner.workers == self._evaluator.runner.ranks == 1
+        if is_alone and self._options._observer.survey is None and load.has_spoilt(seconds):
+            raise _BusyMachine
+
+    def _is_small(self, calls: list[Call]) -> bool:
+        weights = (w for x in parts_of(self._evaluator.models) for w in parameters_of(x).values())
+        work = sum(w.numel() for w in weights if w is not None)
+        work *= sum(x.numel() for call in calls for x in _latents_of(call))
+        return 0 < work < _SMALL and not self._evaluator.rounds.is_compiled
+
+
+def _latents_of(call: Call) -> list[Tensor]:
+    """The first argument that could be the latents, if there is one."""
+    return [x for x in call.flat.leaves if is_float(x) and x.ndim > 1][:1]
 
 
 def _digest(call: Call, steps: int | None) -> str:
-    """Tells one seed and prompt from another."""
+    """A short name that tells one seed and prompt from another."""
     tensors = [x for x in call.flat.leaves if isinstance(x, Tensor) and not x.is_complex()]
     sums = [x.sum(dtype=torch.float32) for x in tensors]
     device = device_of(sums)

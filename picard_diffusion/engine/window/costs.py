@@ -46,9 +46,11 @@ class Costs:
         return max(1, self._turns(1) * self.workers // self.rows)
 
     def of(self, width: int) -> float:
-        """Between and beyond the widths that were timed, a line."""
-        points = sorted((self._turns(w), time) for w, time in self.seconds.items())
-        points = sorted(dict(reversed(points)).items()) or [(1, 1.0)]
+        """The seconds of a round: as timed, or else on a line through the nearest timings."""
+        if width in self.seconds:
+            return self.seconds[width]
+        widest = {self._turns(w): time for w, time in sorted(self.seconds.items())}
+        points = [*widest.items()] or [(1, 1.0)]
         turns = self._turns(width)
         if len(points) == 1:
             return points[0][1] * turns / points[0][0]
@@ -58,7 +60,7 @@ class Costs:
         return max(long + slope * (turns - high), short * min(1, turns / low))
 
     def speedup(self, steps: int, window: int) -> float:
-        """Against evaluating every step in turn."""
+        """The expected gain over evaluating every step in turn."""
         if window == 1 and not self.skips:
             return 1.0
         each = self.of(window) + window * _OWN_SECONDS + self.rehearsing
@@ -72,15 +74,20 @@ class Costs:
         return sorted({min(width, steps) for width in widths if width <= _WIDEST})
 
     def best_window(self, steps: int) -> int:
-        reach = _REACH * max(self.seconds, default=self.filling)
+        reach = _REACH * max([self.filling, *self.seconds])
         widths = [width for width in self.candidates(steps) if width <= reach]
         best = max(widths, key=lambda width: self.speedup(steps, width))
         return best if self.speedup(steps, best) >= _WORTHWHILE * self.speedup(steps, 1) else 1
 
+    def beats_one_device(self, steps: int, alone: float) -> bool:
+        """Whether full rounds beat one device, on which a step takes `alone` seconds."""
+        ours = expected_rounds(steps, self.filling, self.skips) * self.of(self.filling)
+        return _WORTHWHILE * ours <= expected_rounds(steps, 1, self.skips) * alone
+
     def is_plausible(self) -> bool:
-        """A wider round takes no less time, and no more than its steps would in turn."""
+        """Whether a wider round takes no less time, and no more than its steps would in turn."""
         return all(
-            0.8 < long / short < 1.25 * self._turns(wide) / self._turns(narrow)
+            0.8 < long / short < 1.25 * wide / narrow
             for (narrow, short), (wide, long) in pairwise(sorted(self.seconds.items()))
         )
 

@@ -6,15 +6,16 @@ import logging
 import math
 import os
 import platform
-import sys
 from collections import Counter
 from contextlib import suppress
 from inspect import isfunction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from filelock import FileLock
 
+from ... import internals
 from ...files import cache_folder, write_atomically
 from ...networks.watch import parts_of, processor_of
 from ...objects.modes import autocast_of
@@ -22,7 +23,17 @@ from ...objects.modes import autocast_of
 logger = logging.getLogger("picard_diffusion")
 
 _FORMAT = 3
+_LOCK, _LOCK_SECONDS = "timings.lock", 10
 _unstorable: dict[Path, str] = {}
+
+
+class _Record(NamedTuple):
+    """The contents of a file. `Timings` has the same attributes."""
+
+    seconds: dict[int, float]
+    alone: float
+    windows: dict[str, int]
+    is_tuned: bool
 
 
 class Timings:
@@ -30,8 +41,8 @@ class Timings:
 
     Attributes:
         seconds: The best time of a round at each width.
+        alone: The best time of a step on one of several devices, or 0 if that is not known.
         windows: The window of each request so far, which later timings must not change.
-        timed_at: The number of the request that last timed rounds of its own, or 0.
         is_tuned: Whether `tune` took the timings, which then stand.
     """
 
@@ -39,44 +50,70 @@ class Timings:
         """`context` is all else that the cost depends on, as JSON data."""
         key = json.dumps([_FORMAT, _machine(device), _networks(models), context], default=str)
         self.path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+        self.seconds: dict[int, float] = {}
         self.read()
 
     def forget(self) -> None:
-        self.seconds: dict[int, float] = {}
-        self.windows: dict[str, int] = {}
-        self.timed_at, self.is_tuned = 0, False
+        """Drop the timings and the windows, for the next `write`."""
+        self._take(_Record({}, 0.0, {}, False))
 
     def read(self) -> None:
-        """A file that is missing or damaged holds nothing."""
-        self.forget()
-        with suppress(OSError, ValueError, TypeError, AttributeError, KeyError, OverflowError):
-            stored = json.loads(_unstorable.get(self.path) or self.path.read_text())
-            self.seconds, self.windows, self.timed_at, self.is_tuned = (
-                {int(w): time for w, time in stored["seconds"].items() if 0 < time < math.inf},
-                {request: max(1, int(window)) for request, window in stored["windows"].items()},
-                int(stored["timed_at"]),
-                bool(stored["is_tuned"]),
-            )
+        """Drop what has not been written, and take what is stored."""
+        self._as_read = self._stored()
+        self._take(self._as_read)
 
-    def write(self) -> None:
-        text = json.dumps({name: value for name, value in vars(self).items() if name != "path"})
+    def write(self) -> bool:
+        """Add what has changed here to what is stored by now. False if it could not be stored.
+
+        It is then kept for as long as this process lives.
+        """
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.path, text.encode(), replace=True)
+            with FileLock(self.path.with_name(_LOCK), timeout=_LOCK_SECONDS):
+                write_atomically(self.path, self._merged().encode(), replace=True)
             _unstorable.pop(self.path, None)
-        except OSError as error:
+        except (OSError, NotImplementedError) as error:  # The second, if files cannot be locked.
             if self.path not in _unstorable:
                 logger.warning(
                     "Cannot store timings (%s), so each process will measure anew. Set "
                     "PICARD_DIFFUSION_CACHE to a writable folder.",
                     error,
                 )
-            _unstorable[self.path] = text
+            _unstorable[self.path] = self._merged()
+        self.read()
+        return self.path not in _unstorable
 
     def note(self, width: int, seconds: float) -> float:
-        """A cold or busy machine can only add time, so the best counts."""
+        """Keep the best time of this width, and give it. A cold or busy machine only adds time."""
         best = self.seconds[width] = min(seconds, self.seconds.get(width, math.inf))
         return best
+
+    def _take(self, record: _Record) -> None:
+        self.seconds.clear()  # In place, since `Costs` holds it too.
+        self.seconds |= record.seconds
+        self.alone, self.windows, self.is_tuned = record.alone, {**record.windows}, record.is_tuned
+
+    def _stored(self) -> _Record:
+        """The record in the file. One that is missing or damaged holds nothing."""
+        with suppress(OSError, ValueError, TypeError, AttributeError, KeyError, OverflowError):
+            stored = json.loads(_unstorable.get(self.path) or self.path.read_text())
+            return _Record(
+                {int(w): time for w, time in stored["seconds"].items() if 0 < time < math.inf},
+                alone if 0 < (alone := stored.get("alone", 0)) < math.inf else 0.0,
+                {request: max(0, int(window)) for request, window in stored["windows"].items()},
+                bool(stored["is_tuned"]),
+            )
+        return _Record({}, 0.0, {}, False)
+
+    def _merged(self) -> str:
+        """The file's next text. Where two processes chose for one request, the first one counts."""
+        before, now = self._as_read, self._stored()
+        ours = _Record(self.seconds, self.alone, before.windows, self.is_tuned)
+        timed = now if ours == before or (now.is_tuned and not self.is_tuned) else ours
+        dropped = before.windows.keys() - self.windows.keys()
+        added = {k: window for k, window in self.windows.items() if k not in before.windows}
+        kept = {k: window for k, window in now.windows.items() if k not in dropped}
+        return json.dumps(timed._replace(windows=added | kept)._asdict())
 
 
 def _machine(device: torch.device) -> Any:
@@ -85,9 +122,8 @@ def _machine(device: torch.device) -> Any:
     else:
         hardware = f"{device.type} {platform.machine()} {os.cpu_count()} {torch.get_num_threads()}"
     kernels = torch.backends.cuda
-    dispatch = sys.modules.get("diffusers.models.attention_dispatch")
     attention = (
-        getattr(getattr(dispatch, "_AttentionBackendRegistry", None), "_active_backend", None),
+        internals.default_attention_backend(),
         kernels.flash_sdp_enabled(),
         kernels.mem_efficient_sdp_enabled(),
         kernels.cudnn_sdp_enabled(),
@@ -99,13 +135,13 @@ def _networks(models: list[Any]) -> Any:
     """Their build, storage, offloading, compiling and attention, but not the weights' values."""
     kinds: Counter[Any] = Counter()
     for part in parts_of(models):
-        attributes, processor = vars(part), processor_of(part)
-        weights = filter(lambda w: w is not None, attributes.get("_parameters", {}).values())
+        processor = processor_of(part)
+        weights = filter(lambda w: w is not None, internals.parameters_of(part).values())
         kinds[
             part.__qualname__ if isfunction(part) else type(part),
             *((type(weight), weight.dtype, weight.shape) for weight in weights),
-            (type(processor), getattr(processor, "_attention_backend", None)),
-            (type(attributes.get("_hf_hook")), attributes.get("_compiled_call_impl") is None),
-            *getattr(attributes.get("_diffusers_hook"), "hooks", ()),
+            (type(processor), internals.attention_backend_of(processor)),
+            (type(internals.offload_hook_of(part)), not internals.is_compiled_part(part)),
+            *internals.diffusers_hooks_of(part),
         ] += 1
     return repr(kinds)

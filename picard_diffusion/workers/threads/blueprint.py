@@ -1,153 +1,268 @@
-"""A description of some networks, from which a copy can be built on another device.
+"""A pickle of some networks, from which a copy can be built on another device.
 
-`copy.deepcopy` would not do. It makes each weight twice on the first device, and leaves closures,
-such as the wrappers of diffusers' hooks, pointing at the original. A blueprint is also the test
-for staleness: the copies are good for as long as the networks give an equal one.
+It never leaves the process, so classes and code stay out of it, and so do the tensors' numbers.
+`copy.deepcopy` would not do: it leaves closures, such as the wrappers of diffusers' hooks, pointing
+at the original, and its memo cannot replace what has not been found beforehand.
 """
 
+import argparse
+import builtins
+import copyreg
 import enum
 import functools
 import inspect
+import io
+import pickle
 import weakref
 from collections import OrderedDict, defaultdict, deque
+from dataclasses import dataclass
 from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ... import internals
 from ...objects.names import names_in
 from ...objects.origins import is_library_module, is_our_module, is_standard_module
+from ...objects.standin import StandIn, real
 from ...objects.state import State
-from ...objects.variables import PLAIN, slots_of
+from ...objects.variables import slots_of
+from .devices import cannot_copy
+from .weights import Weights
 
-_HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks")
-#: A copy has its device to itself, so it does without accelerate's offloading of a whole model.
-_OFFLOADING = ("_hf_hook", "_old_forward", "forward")
-#: Each kind of empty container that every module holds a dozen of.
-_EMPTY = {kind: ("empty", kind) for kind in (dict, OrderedDict, set, list)}
+_PROTOCOL = 4  # From 5 on, NumPy would hand over its buffers.
+_COLLECTIONS = (dict, OrderedDict, defaultdict, list, deque, set, frozenset, tuple)
+#: All else of the standard library, such as a lock, a queue or a logger, is shared on purpose.
+_COPIED = {
+    *(type(None), bool, int, float, str, bytes, bytearray, *_COLLECTIONS),
+    *(SimpleNamespace, argparse.Namespace, functools.partial, CellType, FunctionType, MethodType),
+}
+#: The containers that every module has, with their classes.
+_TABLES = [(k, type(v)) for k, v in vars(nn.Module()).items() if type(v) in _COLLECTIONS]
+_CONSTANTS = (type, enum.Enum, torch.dtype, torch.memory_format, torch.finfo, torch.iinfo)
+#: Their objects are functions, or progress bars.
+_SHARED_PACKAGES = ("_cython", "_pytest", "torch._library", "torch._ops", "tqdm", "triton")
 
 
-class Shared:
-    """An object that the copies use as it is, such as a class, a lock or a library's function."""
+class Built(NamedTuple):
+    """A copy of a blueprint's root, and all the modules and plain tensors in it."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Shared) and other.value is self.value
-
-
-class Node(NamedTuple):
-    """One object.
-
-    Attributes:
-        form: How it is rebuilt. See `Builder`.
-        detail: What that needs besides the parts, such as its class.
-        parts: By key, either ("plain", value), ("empty", class) or ("node", position).
-    """
-
-    form: str
-    detail: Any
-    parts: dict[Any, Any]
+    root: Any
+    modules: list[nn.Module]
+    tensors: list[Tensor]
 
 
 class Blueprint:
-    """All that can be reached from `root`, whose node is the first.
+    """All that can be reached from `root`, as it is now. Raises ValueError if it cannot be copied.
+
+    Args:
+        home: The original's device. In a copy, what is there or names it has the copy's device.
 
     Attributes:
-        nodes: They hold on to no network and no tensor, so they can be kept to compare with.
-        tensors: The tensor of each node that stands for one.
+        moves: Whether each block of `weights` goes to the copy's device, or stays where it is.
+        summary: Blueprints whose summaries are equal give equal copies. It holds no network.
     """
 
-    def __init__(self, root: Any) -> None:
-        self.nodes: list[Node] = []
-        self.tensors: dict[int, Tensor] = {}
-        self._objects, self._positions = [root], {id(root): 0}
-        self._named: set[str] = set()
-        for position, value in enumerate(self._objects):
-            form, detail, parts = self._describe(value, position)
-            self.nodes.append(Node(form, detail, {k: self._link(v) for k, v in parts.items()}))
-        for position, checksum in checksums(self.tensors).items():
-            node = self.nodes[position]
-            self.nodes[position] = node._replace(detail=(*node.detail, checksum))
+    def __init__(self, root: Any, home: torch.device) -> None:
+        found = _Pickler(home, set()).run(root)
+        while found.passed_over & found.named:
+            found = _Pickler(home, found.named).run(root)
+        self.home, self.weights = home, Weights(found.tensors)
+        self._pickle, self._shared = found.stream.getvalue(), found.shared
+        # Under offloading these rest on the host, with their scales, but are used on the device.
+        scales = _Pickler(home, found.named).run([w for w in found.weights if vars(w)]).tensors
+        used_there = {*map(id, found.weights), *map(id, scales)}
+        self.moves = [block.device == home for block in self.weights.blocks]
+        for tensor, view in zip(found.tensors, self.weights.views, strict=True):
+            self.moves[view.block] |= id(tensor) in used_there
+        shared = [*map(_Shared, self._shared)]
+        self.summary = self._pickle, shared, self.weights.views, self.weights.contents, self.moves
 
-    def _link(self, value: Any) -> tuple[str, Any]:
-        if (kind := type(value)) in PLAIN:
-            return "plain", value
-        if kind in _EMPTY and not value:
-            return _EMPTY[kind]
-        if id(value) not in self._positions:
-            self._positions[id(value)] = len(self._objects)
-            self._objects.append(value)
-        return "node", self._positions[id(value)]
+    def build(self, device: torch.device, blocks: list[Tensor]) -> Built:
+        """A copy for `device`, around these copies of the blocks of `weights`."""
+        views, shared = self.weights.views, self._shared
 
-    def _describe(self, value: Any, position: int) -> tuple[str, Any, dict[Any, Any]]:
-        kind: Any = type(value)
-        self._named |= _attributes_named_by(kind)
-        if isinstance(value, nn.Module):
-            return "object", kind, _attributes_of_module(value)
-        if isinstance(value, Tensor) and not value.is_meta:
-            return self._describe_tensor(value, position)
-        if kind in (dict, OrderedDict, defaultdict):
-            return "dict", (kind, getattr(value, "default_factory", None), [*value]), value
-        if kind in (list, set, deque):
-            return "collection", (kind, getattr(value, "maxlen", None)), dict(enumerate(value))
-        if kind is tuple or (isinstance(value, tuple) and hasattr(kind, "_fields")):
-            return "tuple", kind, dict(enumerate(value))
-        if kind is np.ndarray and not value.dtype.hasobject:
-            return "array", (value.dtype, value.shape, value.tobytes()), {}
-        if kind is CellType:
-            return "cell", None, {} if value == CellType() else {0: value.cell_contents}
-        if kind is MethodType:
-            return "method", None, {"function": value.__func__, "self": value.__self__}
-        if kind is functools.partial:
-            parts = {"function": value.func, "args": value.args, "keywords": value.keywords}
-            return "partial", None, parts | {"attributes": vars(value)}
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, key: Any) -> Any:
+                if type(key) is int:
+                    return shared[key] if key >= 0 else views[~key].of(blocks)
+                return str(device) if key else device
+
+        unpickler = Unpickler(io.BytesIO(self._pickle))
+        return Built(unpickler.load(), *unpickler.load())
+
+
+@dataclass(eq=False)
+class _Shared:
+    """Marks an object that the copies use as it is."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Shared) and other.value is self.value
+
+
+@dataclass(eq=False)
+class _Numbers:
+    """Stands for the data of the tensor at this position."""
+
+    position: int
+
+
+class _Pickler(pickle.Pickler):
+    """Pickles an object by its attributes, past any `__getstate__`, and a function by its parts.
+
+    Attributes:
+        weights: The modules' parameters and buffers.
+        named: The attributes that the user's own code names. A pipeline moves with the loop, so
+            only those of its networks are copied.
+        passed_over: The names of the networks of pipelines that were left out.
+    """
+
+    def __init__(self, home: torch.device, named: set[str]) -> None:
+        self.stream = io.BytesIO()
+        super().__init__(self.stream, _PROTOCOL)
+        self.named, self.passed_over = {*named}, set[str]()
+        self.shared: list[Any] = []
+        self.modules: list[nn.Module] = []
+        self.tensors: list[Tensor] = []
+        self.weights: list[Tensor] = []
+        self._home, self._home_name, self._numbers = home, str(home), dict[int, int]()
+
+    def run(self, root: Any) -> "_Pickler":
+        self.dump(root)
+        self.dump(([*self.modules], [*self.tensors]))
+        self.clear_memo()
+        return self
+
+    def persistent_id(self, value: Any) -> Any:
+        """A shared object's number, the complement of a tensor's, or a bool for the device."""
+        kind = type(value)
+        if kind is str:
+            return True if value == self._home_name != "cpu" else None
+        if kind is torch.device:
+            return False if value == self._home else None
+        if kind is _Numbers:
+            return ~value.position
         if kind is FunctionType:
-            return self._describe_function(value)
-        if hasattr(kind, "components") and hasattr(value, "__dict__"):
-            # A pipeline moves with the loop. Only the networks that some code names are copied.
-            held = {k: v for k, v in vars(value).items() if isinstance(v, nn.Module)}
-            return "view", weakref.ref(value), {k: held[k] for k in held if k in self._named}
-        if _is_plain_instance(value):
-            slots = {name: getattr(value, name) for name in slots_of(kind) if hasattr(value, name)}
-            return "object", kind, getattr(value, "__dict__", {}) | slots
-        return "shared", value if kind is Shared else Shared(value), {}
+            is_shared = not (value.__closure__ or _is_users(value))
+        else:
+            is_shared = kind not in _COPIED and _is_shared(kind)
+        if not is_shared:
+            return None
+        value = value.value if kind is _Shared else value
+        if id(value) not in self._numbers:
+            self._numbers[id(value)] = len(self.shared)
+            self.shared.append(value)
+        return self._numbers[id(value)]
 
-    def _describe_tensor(self, tensor: Any, position: int) -> tuple[str, Any, dict[Any, Any]]:
-        if hasattr(tensor, "__tensor_flatten__"):  # A quantised weight around plain tensors.
+    def reducer_override(self, value: Any) -> Any:
+        kind: Any = type(value)
+        if kind is FunctionType:
+            return self._function(value)
+        if kind is MethodType:
+            return MethodType, (value.__func__, value.__self__)
+        if kind is CellType:
+            contents = {} if value == CellType() else {"cell_contents": value.cell_contents}
+            return _filled(CellType, (), contents)
+        if kind in _COPIED:
+            return NotImplemented
+        if kind is StandIn:
+            return _itself, (real(value),)
+        self.named |= _attributes_named_by(kind)
+        if issubclass(kind, Tensor):
+            return self._tensor(value)
+        if hasattr(kind, "__del__"):
+            raise cannot_copy(f"{kind.__name__}, whose __del__ could free what the original needs")
+        if issubclass(kind, nn.Module):
+            self.modules.append(value)
+            tables = internals.parameters_of(value), internals.buffers_of(value)
+            self.weights += (w for table in tables for w in table.values() if w is not None)
+            attributes = _attributes_of_module(value)
+            empty = [k for k, of in _TABLES if type(attributes.get(k)) is of and not attributes[k]]
+            for name in empty:  # They are most of a network's objects.
+                del attributes[name]
+            return _filled(_blank_module, (kind, " ".join(empty)), attributes)
+        if hasattr(kind, "components") and hasattr(value, "__dict__"):
+            held = {k: v for k, v in vars(value).items() if isinstance(v, nn.Module)}
+            self.passed_over |= held.keys() - self.named
+            networks = {name: held[name] for name in held if name in self.named}
+            return _filled(_PipelineView, (weakref.ref(value),), networks)
+        if kind.__new__ is object.__new__:
+            slots = {name: getattr(value, name) for name in slots_of(kind) if hasattr(value, name)}
+            return _filled(object.__new__, (kind,), getattr(value, "__dict__", {}) | slots)
+        return _own_pickle(value)
+
+    def _tensor(self, tensor: Any) -> Any:
+        kind: Any = type(tensor)
+        if hasattr(kind, "__tensor_flatten__"):  # A quantised weight around plain tensors.
             names, context = tensor.__tensor_flatten__()
             inner = {name: getattr(tensor, name) for name in names}
-            detail = type(tensor), tensor.shape, tensor.stride(), isinstance(tensor, nn.Parameter)
-            return "wrapper", detail, {"inner": inner, "context": context}
-        self.tensors[position] = tensor
-        writes = None if tensor.is_inference() else tensor._version
-        return (
-            "tensor",
-            (type(tensor), tensor.dtype, tensor.shape, id(tensor), writes),
-            vars(tensor),
-        )
+            parts = inner, context, tensor.shape, tensor.stride()
+            return _unflattened, (kind, parts, isinstance(tensor, nn.Parameter))
+        if kind.__torch_dispatch__ is not Tensor.__torch_dispatch__:
+            raise cannot_copy(f"{kind.__name__}, a tensor that does not say what it is made of")
+        if tensor.is_meta:
+            return _itself, (_Shared(tensor),)
+        self.tensors.append(tensor)
+        return _filled(_as_kind, (kind, _Numbers(len(self.tensors) - 1)), vars(tensor))
 
-    def _describe_function(self, function: FunctionType) -> tuple[str, Any, dict[Any, Any]]:
+    def _function(self, function: Any) -> Any:
         """The user's own functions get their globals copied: a notebook keeps its model there."""
-        namespace, code = function.__globals__, function.__code__
-        is_own = not is_library_module(namespace.get("__name__", ""))
-        if not (is_own or function.__closure__):
-            return "shared", Shared(function), {}
-        names, attributes = names_in(code)
-        self._named |= attributes if is_own else set()
-        parts = {
-            "closure": function.__closure__,
-            "__defaults__": function.__defaults__,
-            "__kwdefaults__": function.__kwdefaults__,
-            "__dict__": vars(function),
-        }
-        if is_own:
-            used = sorted({*names, "__name__", "__package__"} & namespace.keys())
-            parts["globals"] = {name: namespace[name] for name in used}
-        return "function", (code, Shared(None if is_own else namespace)), parts
+        namespace, used = function.__globals__, {}
+        if _is_users(function):
+            names, attributes = names_in(function.__code__)
+            self.named |= attributes
+            used = {name: namespace[name] for name in sorted(names & namespace.keys())}
+            place: Any = {name: namespace.get(name) for name in ("__name__", "__package__")}
+        else:
+            place = _Shared(namespace)
+        parts = used, function.__defaults__, function.__kwdefaults__, vars(function)
+        arguments = function.__code__, place, function.__closure__
+        return _blank_function, arguments, parts, None, None, _fill_function
+
+
+class _PipelineView:
+    """A pipeline as it is now, but for the networks among its own attributes."""
+
+    def __init__(self, pipeline: Any) -> None:
+        self.__pipeline = pipeline
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__pipeline(), name)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_shared(kind: Any) -> bool:
+    home = kind.__module__
+    if issubclass(kind, nn.Module | Tensor | StandIn) or "ctypes" in home:
+        return False
+    is_constant = issubclass(kind, _CONSTANTS) or kind in copyreg.dispatch_table
+    is_foreign = is_standard_module(home) or is_our_module(home)
+    return (
+        is_constant
+        or (is_foreign and kind.__name__ != "PyCapsule")
+        or any(base.__module__.startswith(_SHARED_PACKAGES) for base in kind.__mro__)
+        or hasattr(kind, "__members__")  # One of pybind11's enums.
+    )
+
+
+def _is_users(function: Any) -> bool:
+    return not is_library_module(function.__globals__.get("__name__", ""))
+
+
+def _own_pickle(value: Any) -> Any:
+    """For an object that is more than its attributes. Its class must say how it is copied."""
+    kind, cause = type(value), None
+    methods = ("__reduce__", "__reduce_ex__", "__getstate__", "__getnewargs__")
+    is_own = (getattr(kind, name, None) is not getattr(object, name, None) for name in methods)
+    if isinstance(value, _COLLECTIONS) or any(is_own):
+        try:
+            return value.__reduce_ex__(_PROTOCOL)
+        except Exception as error:
+            cause = error
+    raise cannot_copy(f"{kind.__name__}, which keeps its state outside Python") from cause
 
 
 @functools.lru_cache(maxsize=512)
@@ -161,12 +276,11 @@ def _attributes_named_by(kind: Any) -> frozenset[str]:
 
 def _attributes_of_module(module: nn.Module) -> dict[str, Any]:
     attributes = dict(vars(module))
-    if "_hf_hook" in attributes:
-        attributes = {k: v for k, v in attributes.items() if k not in _OFFLOADING}
-        attributes["forward"] = module._old_forward
-    if not getattr(attributes.get("_diffusers_hook"), "hooks", True):
-        del attributes["_diffusers_hook"]  # A pipeline's first call adds an empty registry.
-    for table in _HOOK_TABLES:
+    if attributes.pop(internals.OFFLOAD_HOOK, None):  # A copy has its device to itself.
+        attributes["forward"] = attributes.pop(internals.FORWARD_BEFORE_OFFLOAD)
+    if not internals.diffusers_hooks_of(module):
+        attributes.pop(internals.HOOK_REGISTRY, None)  # A pipeline's first call adds an empty one.
+    for table in internals.FORWARD_HOOK_TABLES:
         if hooks := attributes.get(table):
             attributes[table] = OrderedDict({k: _hook(hook) for k, hook in hooks.items()})
     return attributes
@@ -175,41 +289,48 @@ def _attributes_of_module(module: nn.Module) -> dict[str, Any]:
 def _hook(hook: Any) -> Any:
     """One that holds no tensor is shared, so that what it counts or logs covers every device."""
     reached = State([hook], lambda value: False).objects.values()
-    return hook if any(isinstance(x, Tensor | nn.Module) for x in reached) else Shared(hook)
+    return hook if any(isinstance(x, Tensor | nn.Module) for x in reached) else _Shared(hook)
 
 
-def _is_plain_instance(value: Any) -> bool:
-    """Whether its attributes are all there is to it."""
-    kind = type(value)
-    if kind is SimpleNamespace or kind.__module__ == "argparse":
-        return True
-    is_foreign = is_standard_module(kind.__module__) or is_our_module(kind.__module__)
-    return kind.__new__ is object.__new__ and not (is_foreign or isinstance(value, enum.Enum))
+def _filled(make: Any, arguments: tuple[Any, ...], attributes: dict[str, Any]) -> Any:
+    """Pickle's recipe for an object that is made first and filled later, as a cycle needs."""
+    return make, arguments, attributes or None, None, None, _fill
 
 
-def plain_data(tensor: Tensor) -> Tensor:
-    """The numbers alone, past a subclass whose `to` would quantise them or move its scales."""
-    with torch._C.DisableTorchFunctionSubclass():
-        return Tensor.detach(tensor)
+def _fill(made: Any, attributes: dict[str, Any]) -> None:
+    """Past `__setattr__` and any property."""
+    slots = ("cell_contents",) if type(made) is CellType else slots_of(type(made))
+    for name, value in attributes.items():
+        if name in slots:
+            object.__setattr__(made, name, value)
+        else:
+            vars(made)[name] = value
 
 
-def checksums(tensors: dict[int, Tensor]) -> dict[int, Any]:
-    """Sums of each tensor's bits, with one wait for each device.
+def _blank_module(kind: Any, empty: str) -> Any:
+    made, names = object.__new__(kind), empty.split()
+    vars(made).update({name: table() for name, table in _TABLES if name in names})
+    return made
 
-    Torch does not count a write through `.data`, which is how LoRAs are merged and weights are
-    averaged. Whole words are summed, as a sum in a wider type would first copy the tensor.
-    """
-    sums: dict[torch.device, dict[int, Tensor]] = {}
-    for position, tensor in tensors.items():
-        data = plain_data(tensor)
-        data = data if data.layout == torch.strided else data.to_dense()
-        words = data.resolve_conj().contiguous().view(-1).view(torch.uint8)
-        if len(words) and len(words) % 8 == 0:
-            words = (words.clone() if words.storage_offset() % 8 else words).view(torch.int64)
-        sample = words[:: len(words) // 61 | 1] >> 7  # It tells rows that were swapped or negated.
-        sums.setdefault(data.device, {})[position] = torch.stack([words.sum(), sample.sum()])
-    return {
-        position: tuple(checksum)
-        for group in sums.values()
-        for position, checksum in zip(group, torch.stack([*group.values()]).tolist(), strict=True)
-    }
+
+def _blank_function(code: Any, namespace: dict[str, Any], closure: Any) -> Any:
+    namespace.setdefault("__builtins__", builtins)
+    return FunctionType(code, namespace, closure=closure)
+
+
+def _fill_function(made: Any, parts: Any) -> None:
+    used, made.__defaults__, made.__kwdefaults__, made.__dict__ = parts
+    made.__globals__.update(used)
+
+
+def _as_kind(kind: type, data: Tensor) -> Tensor:
+    return data if kind is Tensor else internals.as_subclass(kind, data)
+
+
+def _unflattened(kind: Any, parts: Any, is_parameter: bool) -> Any:
+    made = kind.__tensor_unflatten__(*parts)
+    return nn.Parameter(made, requires_grad=False) if is_parameter else made
+
+
+def _itself(value: Any) -> Any:
+    return value

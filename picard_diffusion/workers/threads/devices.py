@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ...internals import diffusers_hooks_of, offload_hook_of, parameters_of
 from ...networks.guards import is_compiled, split_in
 from ...networks.watch import parts_of
 from ...objects.modes import device_of
@@ -13,22 +14,26 @@ from ...options import Devices
 
 logger = logging.getLogger("picard_diffusion")
 
+USE_A_LAUNCHER = (
+    "leave out devices and start one process for each GPU with accelerate launch or torchrun"
+)
+
 
 def home_of(models: list[Any], default: torch.device) -> torch.device:
     """The device on which the networks compute, even while their weights are offloaded."""
     parts = [*parts_of(models)]
     for part in parts:
-        hooks = getattr(vars(part).get("_diffusers_hook"), "hooks", {}).values()
+        hooks = diffusers_hooks_of(part).values()
         places = [getattr(getattr(hook, "group", None), "onload_device", None) for hook in hooks]
-        for place in (getattr(vars(part).get("_hf_hook"), "execution_device", None), *places):
+        for place in (getattr(offload_hook_of(part), "execution_device", None), *places):
             if place is not None:
                 return _indexed(torch.device(place))
-    found = device_of(w for part in parts for w in vars(part).get("_parameters", {}).values())
+    found = device_of(w for part in parts for w in parameters_of(part).values())
     return default if found.type == "cpu" else found
 
 
 def other_devices(devices: Devices, home: torch.device) -> list[torch.device]:
-    """Those that get a copy. The networks themselves serve `home`, which must be among them."""
+    """The devices that get a copy. The original serves `home`, which must be among them."""
     if devices == "all":
         kind = "cuda" if home.type == "cpu" else home.type
         wanted = [torch.device(kind, index) for index in range(_count(kind))] or [home]
@@ -53,15 +58,16 @@ def other_devices(devices: Devices, home: torch.device) -> list[torch.device]:
 
 def require_copyable(models: list[Any]) -> None:
     if (obstacle := _obstacle_in(models)) is not None:
-        raise ValueError(
-            f"devices cannot copy {obstacle}. Do without it, or leave out devices and start one "
-            "process for each GPU with torchrun."
-        )
+        raise cannot_copy(obstacle)
+
+
+def cannot_copy(obstacle: str) -> ValueError:
+    return ValueError(f"devices cannot copy {obstacle}. Do without it, or {USE_A_LAUNCHER}.")
 
 
 @functools.cache
 def mention_idle_gpus(count: int) -> None:
-    """Once in a process."""
+    """Log, once in a process, that the other GPUs could help."""
     logger.warning(
         'Sampling on one of %d GPUs. To use them all, pass devices="all" (--devices all), or '
         "start with torchrun.",
@@ -74,15 +80,14 @@ def _obstacle_in(models: list[Any]) -> str | None:
         return "a compiled network, since torch.compile is not safe on several threads"
     places = set()
     for part in parts_of(models):
-        attributes, name = vars(part), type(part).__name__
-        hook = attributes.get("_hf_hook")
+        name, hook = type(part).__name__, offload_hook_of(part)
         if isinstance(part, torch.jit.ScriptModule):
             return "a TorchScript module"
         if hook is not None and type(hook).__name__ != "CpuOffload":
             return f"the sequential offloading or device map of {name}"
-        if "group_offloading" in getattr(attributes.get("_diffusers_hook"), "hooks", ()):
+        if "group_offloading" in diffusers_hooks_of(part):
             return f"the group offloading of {name}"
-        places |= {w.device for w in attributes.get("_parameters", {}).values() if w is not None}
+        places |= {w.device for w in parameters_of(part).values() if w is not None}
     if torch.device("meta") in places or len(places - {torch.device("cpu")}) > 1:
         return f"networks whose weights are on {' and '.join(sorted(map(str, places)))}"
     return split_in(models)
@@ -93,7 +98,7 @@ def _count(kind: str) -> int:
 
 
 def _indexed(device: torch.device) -> torch.device:
-    """As a tensor would name it."""
+    """The device with its index, as a tensor would name it."""
     if device.type == "cpu":
         return torch.device("cpu")
     if device.index is not None:

@@ -1,7 +1,7 @@
 """Running each round's shares on several devices of one process, with a thread for each."""
 
-import contextvars
 from concurrent.futures import Future, wait
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from ...networks.watch import parts_of, processor_of
 from ...objects.flat import CannotParallelize
-from ...objects.modes import ThreadSettings
 from ...objects.origins import is_library_module
 from ...objects.state import State
 from ..batch import Batch
 from ..evaluation import Networks
 from ..ranks.runner import Failure
 from .copies import Copies, Replica
+from .devices import require_copyable
+from .turns import Stops, Turns
 
 
 class ThreadRunner:
@@ -23,6 +24,9 @@ class ThreadRunner:
 
     It also makes every transfer. Torch queues a copy between GPUs behind all that both have been
     given, so inputs leave before the first GPU gets its share, and answers come back after.
+
+    Attributes:
+        workers: The devices. It may be lowered, and the last ones then rest.
     """
 
     ranks, messages = 1, 0
@@ -31,36 +35,75 @@ class ThreadRunner:
         self, networks: Networks, models: list[Any], home: torch.device, copies: Copies
     ) -> None:
         self.workers = len(copies.replicas) + 1
-        self._networks, self._home, self._copies = networks, home, copies
-        self._senders = {replica: _Mover(home, replica.device) for replica in copies.replicas}
-        self._common = _CommonState(models)
+        self._networks, self._models, self._home, self._copies = networks, models, home, copies
+        self._devices = [replica.device for replica in copies.replicas]
+        self._edition: object = None
+        self._is_stale = False
+        self._take_stock()
+
+    def expect(self, edition: object) -> None:
+        """Say which state the networks are in. The first is that in which they were copied.
+
+        After a change, the copies are brought up to date when one of them next has work.
+        """
+        self._is_stale |= self._edition not in (None, edition)
+        self._edition = edition
 
     def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
         own, *others = shares
-        senders = self._senders
-        sent = [sender.share(x) for sender, x in zip(senders.values(), others, strict=True)]
-        jobs: dict[Replica, Future[list[Any]]] = {}
-        try:
-            for replica, share in zip(senders, sent, strict=True):
-                if share:
-                    jobs[replica] = self._start(replica, share)
-            outputs = [self._networks(own)]
-        finally:  # Even after a fault here, so that no thread is at work in the next request.
-            wait(jobs.values())
-            if any(job.exception() for job in jobs.values()):
-                self._copies.invalidate()
-        outputs += (self._collect(one, jobs[one]) if one in jobs else [] for one in senders)
-        self._common.require_no_new_tensors()
+        if self._is_stale and any(others):
+            self._update_copies()
+        senders = [*self._senders.items()][: len(others)]
+        sent = {one: mover.share(x) for (one, mover), x in zip(senders, others, strict=True)}
+        busy = [replica for replica, share in sent.items() if share]
+        turns, jobs = Turns(), dict[Replica, Future[list[Any]]]()
+
+        def evaluate(networks: Networks, share: list[Batch]) -> list[Any]:
+            with turns.taking_part():
+                return networks(share)
+
+        with turns.at([self._stops, *(one.stops for one in busy)]) if busy else nullcontext():
+            try:
+                for one in busy:
+                    jobs[one] = one.submit(self._home, evaluate, one.networks, sent[one])
+                outputs = [evaluate(self._networks, own)]
+            finally:  # Even after a fault here, so that no thread is at work in the next request.
+                wait(jobs.values())
+                if any(job.exception() for job in jobs.values()):
+                    self._copies.invalidate()
+        outputs += (self._collect(one, jobs[one]) if one in jobs else [] for one in sent)
+        if self.workers > 1 and self._common_tensors().keys() - self._common.keys():
+            raise CannotParallelize(
+                "the network stores tensors in a global or on its class, which the threads of "
+                "its devices would share"
+            )
         return outputs
 
-    def _start(self, replica: Replica, share: list[Batch]) -> Future[list[Any]]:
-        settings = ThreadSettings(self._home, replica.device)
+    def _update_copies(self) -> None:
+        try:
+            require_copyable(self._models)
+            self._copies.follow(self._networks, self._home, self._devices)
+        except (ValueError, torch.OutOfMemoryError) as error:
+            cause = str(error).rstrip(".")
+            raise CannotParallelize(f"the loop changed the network, and {cause}") from error
+        self._is_stale = False
+        self._take_stock()
 
-        def evaluate() -> list[Any]:
-            with settings.entered():
-                return replica.networks(share)
+    def _take_stock(self) -> None:
+        self._senders = {one: _Mover(self._home, one.device) for one in self._copies.replicas}
+        parts = [*parts_of(self._models)]
+        kinds = {type(x) for part in parts for x in (part, processor_of(part))}
+        self._own_kinds = [kind for kind in kinds if not is_library_module(kind.__module__)]
+        self._stops, self._common = Stops(parts), self._common_tensors()
 
-        return replica.thread.submit(contextvars.copy_context().run, evaluate)
+    def _common_tensors(self) -> dict[int, Tensor]:
+        """The tensors on the classes of the user's own layers and in their globals, by identity.
+
+        No copy has these for itself. A cache there would mix the threads' calls, and at random, so
+        that it could pass the test for state.
+        """
+        state = State(self._own_kinds, lambda value: isinstance(value, nn.Module))
+        return {id(tensor): tensor for tensor in state.tensors}
 
     def _collect(self, replica: Replica, job: Future[list[Any]]) -> list[Any]:
         if (error := job.exception()) is not None:
@@ -100,28 +143,3 @@ class _Mover:
                 pair = value, value.detach().to(self._target)
         self._moved[id(value)] = pair
         return pair[1]
-
-
-class _CommonState:
-    """The class attributes and globals of the user's own layers, which no copy has for itself.
-
-    A cache there would mix the threads' calls, and at random, so that it could pass the test for
-    state.
-    """
-
-    def __init__(self, models: list[Any]) -> None:
-        kinds = {type(x) for part in parts_of(models) for x in (part, processor_of(part))}
-        self._kinds = [kind for kind in kinds if not is_library_module(kind.__module__)]
-        self._state = self._taken()
-
-    def require_no_new_tensors(self) -> None:
-        if self._state.changed():
-            before, self._state = self._state, self._taken()
-            if any(id(tensor) not in before.objects for tensor in self._state.tensors):
-                raise CannotParallelize(
-                    "the network stores tensors in a global or on its class, which the threads of "
-                    "its devices would share"
-                )
-
-    def _taken(self) -> State:
-        return State(self._kinds, lambda value: isinstance(value, nn.Module))
