@@ -8,7 +8,7 @@ from diffusers import UNet2DConditionModel
 
 from picard_diffusion import parallelize
 
-from .common import Model, interleaved, median_seconds, print_table, spread
+from .common import Model, interleaved, median_seconds, print_table
 
 
 def main(args) -> None:
@@ -27,8 +27,8 @@ def main(args) -> None:
             stock.unet = unet.to(stock.device, stock.dtype)
             setting = "Stable Diffusion 1.5's UNet, random weights, 32x32 latents, DDIM 8"
             rows.append([setting, *race(stock, {"stock": stock}, full_size_call, 3)])
-    header = ["setting", "auto chooses", "first run, ms", "later runs, ms", "best rival, ms"]
-    print_table([*header, "auto / rival"], rows)
+    header = ["setting", "auto chooses", "first run, ms", "later runs, ms", "best rival"]
+    print_table([*header, "rival, ms", "auto / rival"], rows)
 
 
 def full_size_call(seed: int) -> dict:
@@ -45,6 +45,6 @@ def race(stock, rivals: dict, call, repeats: int) -> list:
     runs = {name: lambda k, pipe=pipe: pipe(**call(k)) for name, pipe in rivals.items()}
     usages = interleaved(stock.unet, first_run | runs, repeats)
     best = min(rivals, key=lambda name: median_seconds(usages[name]))
-    ratio = median_seconds(usages["auto"]) / median_seconds(usages[best])
-    times = f"{1000 * first.seconds:.0f}", spread(usages["auto"]), f"{spread(usages[best])}, {best}"
-    return [windows[0], *times, f"{ratio:.2f}"]
+    ours, theirs = (1000 * median_seconds(usages[name]) for name in ("auto", best))
+    times = f"{1000 * first.seconds:.0f}", f"{ours:.0f}", best, f"{theirs:.0f}"
+    return [windows[0], *times, f"{ours / theirs:.2f}"]
