@@ -103,6 +103,11 @@ class DispatchMode(TorchDispatchMode):
         return False
 
 
+def dispatch_modes() -> list[Any]:
+    """This thread's, with the innermost last."""
+    return torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+
+
 def operator_name(operator: Any) -> str:
     """As "add_", for an operator that a `DispatchMode` is given."""
     return operator._opname
@@ -231,6 +236,12 @@ def default_attention_backend() -> Any:
     """None if diffusers has not loaded its backends."""
     dispatch = sys.modules.get("diffusers.models.attention_dispatch")
     return dispatch and dispatch._AttentionBackendRegistry._active_backend
+
+
+def attention_functions() -> Mapping[Any, Any]:
+    """The function of each backend, of which a user may register more."""
+    dispatch = sys.modules.get("diffusers.models.attention_dispatch")
+    return dispatch._AttentionBackendRegistry._backends if dispatch else _NOTHING
 
 
 def attends_across_ranks(backend: Any) -> bool:

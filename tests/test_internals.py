@@ -131,7 +131,8 @@ def test_a_dispatch_mode():
             names.append(internals.operator_name(func))
             return func(*args, **kwargs or {})
 
-    with Listing():
+    with Listing() as mode:
+        assert internals.dispatch_modes() == [mode]
         tensor.add_(tensor)
     assert names == ["add_"]
     assert not hasattr(Listing.__torch_dispatch__, "__wrapped__")  # As the compiler would wrap it.
@@ -215,6 +216,7 @@ def test_attention_backends(transformer):
     with attention_backend(math):
         assert internals.default_attention_backend() == math
     assert internals.attends_across_ranks(AttentionBackendName("native"))
+    assert "math" in internals.attention_functions()[math].__name__
     assert not internals.attends_across_ranks(math)
 
 

@@ -1,14 +1,15 @@
 """Refusing, by name, what evaluating steps out of turn would break.
 
-The look-ahead is right if the network is a function of its arguments alone. It is wrong where the
-network remembers earlier calls, and a batch of steps is wrong where rows interact.
+Evaluating ahead is right if the network is a function of its arguments alone. It is wrong where
+the network remembers earlier calls, and a batch of steps is wrong where rows interact.
 """
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-from .watch import parts_of, processor_of
+from .. import internals
+from .parts import parts_of, processor_of
 
 SEQUENTIALLY = (
     'sample sequentially with window=1 and fidelity="same" (and distributed=False on several ranks)'
@@ -60,13 +61,7 @@ def split_in(models: list[Any]) -> str | None:
 
 
 def is_compiled(models: list[Any]) -> bool:
-    return any(
-        _is_compiled_module(part)
-        or vars(part).get("_compiled_call_impl") is not None
-        or hasattr(vars(part).get("forward"), "_torchdynamo_orig_callable")
-        or "_torchdynamo_orig_callable" in vars(part)
-        for part in parts_of(models)
-    )
+    return any(map(internals.is_compiled_part, parts_of(models)))
 
 
 def _first(find: Callable[[Any], str | None], models: list[Any]) -> str | None:
@@ -74,19 +69,19 @@ def _first(find: Callable[[Any], str | None], models: list[Any]) -> str | None:
 
 
 def _cache(part: Any) -> str | None:
-    for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items():
-        if hook._is_stateful:
+    for name, hook in internals.diffusers_hooks_of(part).items():
+        if internals.is_stateful_hook(hook):
             return f"the hook {name} ({type(hook).__name__})"
     return None
 
 
 def _split(part: Any) -> str | None:
-    attributes, name = vars(part), type(part).__name__
-    if any(getattr(x, "_parallel_config", None) is not None for x in (part, processor_of(part))):
+    name = type(part).__name__
+    if any(internals.parallel_config_of(x) is not None for x in (part, processor_of(part))):
         return f"the context or tensor parallelism of {name}"
     if any(kind.__name__ in _SHARDED for kind in type(part).__mro__):
         return f"the sharded module {name}"
-    if any(type(w).__name__ == "DTensor" for w in attributes.get("_parameters", {}).values()):
+    if any(type(w).__name__ == "DTensor" for w in internals.parameters_of(part).values()):
         return f"the sharded weights of {name}"
     return None
 
@@ -94,11 +89,13 @@ def _split(part: Any) -> str | None:
 def _patch(module: Any) -> str | None:
     processor = processor_of(module)
     # One that comes with a pipeline hands that pipeline's loop its attention maps.
-    if any(kind.__module__.startswith(_PIPELINES) for kind in type(processor).__mro__):
+    if processor and any(
+        kind.__module__.startswith(_PIPELINES) for kind in type(processor).__mro__
+    ):
         return f"the attention processor {type(processor).__name__}"
     if type(module).__name__ == "ToMeBlock":  # Its `_tome_info` outlives `remove_patch`.
         return "token merging (tomesd)"
-    is_wrapped = "forward" in vars(module) and not _is_compiled_module(module)
+    is_wrapped = "forward" in vars(module) and not internals.is_compiled_wrapper(module)
     if is_wrapped and _innermost(module.forward) is not _innermost(type(module).forward):
         return f"the replaced forward of {type(module).__name__}"
     return None
@@ -108,10 +105,5 @@ def _innermost(forward: Any) -> Any:
     """The function that hooks, offloading and compiling have wrapped."""
     forward = inspect.unwrap(forward)
     if getattr(forward, "__module__", None) == "diffusers.hooks.hooks":  # As 0.39 wraps it.
-        hook = inspect.getclosurevars(forward).nonlocals["function_reference"]
-        return _innermost(hook.original_forward or hook.forward)
+        return _innermost(internals.forward_under_hook(forward))
     return inspect.unwrap(getattr(forward, "__func__", forward))
-
-
-def _is_compiled_module(part: Any) -> bool:
-    return "_orig_mod" in vars(part).get("_modules", ())

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..internals import uncompiled
 from ..objects.flat import Flat
 
 #: With their stock code, these treat each row on its own. The parity tests hold them to that.
@@ -21,7 +22,7 @@ _BY_ROW = {
 
 
 def are_established(models: list[Any]) -> bool:
-    kinds = [type(getattr(model, "_orig_mod", model)) for model in models]
+    kinds = [type(uncompiled(model)) for model in models]
     return all(k.__name__ in _NETWORKS and k.__module__.startswith("diffusers.") for k in kinds)
 
 

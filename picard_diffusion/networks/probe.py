@@ -7,14 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..objects.origins import is_foreign_module
+from ..objects.reach import Reach
 from ..objects.rng import preserve_rng
-from ..objects.state import State
 from ..objects.trees import same
+from ..objects.views import Attributes, Change, Numbers
+from .attributes import Held
 from .guards import SEQUENTIALLY, SKIPPING
-from .watch import NetworkWatch, hooks_in, parts_of, processor_of, unknown_code
+from .parts import PROCESSOR, Survey
+from .watch import NetworkWatch
 
 _findings: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 _FAR_AHEAD = 1001  # Added to a counter, to see whether the network goes by it.
+_REAL, _FAR, _NEAR_FAR = 1.0, -0.5, -0.505  # Factors for the latents of a call.
+_DRAWS = {"bernoulli", "dropout", "normal", "rand", "rand_like", "randint", "randn", "randn_like"}
 
 
 class StatefulError(ValueError):
@@ -29,89 +35,129 @@ class Findings:
         is_unknown: Whether they run any unknown code. That includes forward hooks, which are
             watched like the rest, but are free to count calls.
         hooks: Tells one set of forward hooks from another.
-        passed: The outcome of each test that they have taken.
+        thread_local: A variable that they read, and that another thread would not see.
+        cleared: The tests for state, and for talk with other ranks, that they have passed.
+        passed: The outcome of each test of a batch that they have taken.
+        paths: For each form of batch, the traced paths of those that have passed their test.
     """
 
     def __init__(self, models: list[Any]) -> None:
-        parts = [*parts_of(models)]
-        unknown, hooks = unknown_code(models, parts), hooks_in(models)
-        self.suspects = [name for name, _ in unknown]
-        self.suspects += (f"the forward of {type(p).__name__}" for p in parts if _is_training(p))
-        self.is_unknown = bool(unknown or hooks)
-        switches = tuple(
-            (type(processor_of(part)), *(v for v in vars(part).values() if type(v) in (bool, str)))
-            for part in parts
-        )
-        self.hooks = tuple(_code_of(hook) for hook, _ in hooks.values())
-        code = [_code_of(function) for _, function in unknown]
-        key = hash((*self.suspects, *code, switches, *map(id, models[1:])))
+        survey = Survey(models)
+        self.suspects = [*dict.fromkeys([*(name for name, _ in survey.code), *_training(survey)])]
+        self.is_unknown = bool(survey.code or survey.hooks)
+        self.hooks = tuple(map(_code_of, survey.hooks))
+        code = [function for _, function in survey.code]
+        reach = Reach([*code, *survey.hooks], [*survey.parts, *survey.processors])
+        self.thread_local = reach.thread_local
+        outside = (view.saved for view in reach.views if type(view.saved) is dict)
+        flags = frozenset(key for saved in outside for key, value in saved.items() if value is True)
+        key = hash((*map(_code_of, code), survey.switches(), flags, *map(id, models[1:])))
         try:
             of_model = _findings.setdefault(getattr(models[0], "__self__", models[0]), {})
         except TypeError:  # It has no hash, or takes no weak reference.
             of_model = {}
-        self.passed: dict[Any, bool] = of_model.setdefault(key, {})
+        self.passed: dict[Any, bool]
+        self.paths: dict[Any, list[Any]]
+        self.cleared: set[Any]
+        self.cleared, self.passed, self.paths = of_model.setdefault(key, (set(), {}, {}))
+
+    def doubt_batches(self) -> None:
+        """Set aside, for this request, the tests of batches that were passed."""
+        self.passed, self.paths = {test: False for test, ok in self.passed.items() if not ok}, {}
 
 
-class Memory:
-    """What the networks hold at this moment, to tell later whether a call has left a trace."""
+class Traces:
+    """Tells what the calls that follow have left behind in the networks, and whose doing it is."""
 
     def __init__(self, models: list[Any]) -> None:
-        self._models, self._tensors = models, _tensors_kept(models)
-        processors = [x for name, x in unknown_code(models) if name.startswith("the attention")]
-        self._processors = State(processors, lambda value: isinstance(value, nn.Module))
+        self.watch = NetworkWatch(models, for_traces=True)
+        self._reaches: dict[str, Reach] = {}
 
-    def changed(self) -> bool:
-        """A processor may not even count: those that do, as in prompt editing, go by the count."""
-        return self._processors.changed() or not same(
-            self._tensors, _tensors_kept(self._models), agree
+    def are_absent(self) -> bool:
+        """Whether nothing has changed, in code that has no place to hide a change."""
+        return self.watch.reach.is_complete and not self.watch.changes()
+
+    def faults(self) -> list[Change]:
+        """A layer may count its calls. A processor may not: those that do go by the count."""
+        changes = [change for change in self.watch.changes() if not _is_rebuilt(change)]
+        return [c for c in changes if _keeps_tensor(c) or self._authors(c, among=PROCESSOR)]
+
+    def culprit(self, changes: list[Change]) -> str:
+        """The code that made these changes, or else that draws noise, or else all there is."""
+        survey = self.watch.survey
+        names = [*dict.fromkeys(name for name, _ in survey.code)]
+        found = (
+            [name for change in changes for name in self._authors(change)]
+            or _training(survey)
+            or [name for name in names if self._reach_of(name).names & _DRAWS]
+            or names
         )
+        return " or ".join([*dict.fromkeys(found)][:3])
+
+    def _authors(self, change: Change, among: str = "") -> list[str]:
+        """The unknown code that can have made the change, of that whose name begins so."""
+        view, code = change.view, [x for x in self.watch.survey.code if x[0].startswith(among)]
+        is_held = isinstance(view, Held) and view.holds_attributes
+        if isinstance(view, Held) and (own := [name for name, x in code if x is view.part]):
+            return own if view.owner is vars(view.part) or not is_held else []
+        authors = []
+        for name in dict.fromkeys(name for name, _ in code):
+            reach = self._reach_of(name)
+            sees = id(view.owner) in reach.objects or any(
+                v.owner is view.owner for v in reach.views
+            )
+            if is_held or isinstance(view, Attributes):
+                stores = change.key in reach.stored or (reach.computes_names and not is_held)
+                sees = stores and (is_held or sees)
+            authors += [name] if sees else []
+        owner = f" of {type(view.part).__name__}" if isinstance(view, Held) else None
+        return [name for name in authors if owner and name.endswith(owner)] or authors
+
+    def _reach_of(self, name: str) -> Reach:
+        if name not in self._reaches:
+            survey = self.watch.survey
+            code = [function for its_name, function in survey.code if its_name == name]
+            own = {id(function) for function in code}
+            parts = [
+                part
+                for part in (*survey.parts, *survey.processors)
+                if id(part) in own
+                or name.endswith(f" of {type(part).__name__}")
+                or not is_foreign_module(type(part).__module__)
+            ]
+            self._reaches[name] = Reach(code, parts, with_writes=True)
+        return self._reaches[name]
 
 
-def require_stateless(models: list[Any], culprit: str, evaluate: Callable[[float], Any]) -> None:
-    """Raise unless the models give a call the same answer before and after another.
+def require_stateless(models: list[Any], evaluate: Callable[[float], Any]) -> None:
+    """Raise unless the models' answer to a call is the same whatever came before it.
 
-    `evaluate(factor)` runs one call with its latents scaled. The call that is repeated follows a
-    near one and then a far one, since a cache answers from the last call if that was near.
+    `evaluate(factor)` runs one call with its latents scaled. Two calls are enough if they agree
+    and change nothing that the code can reach. Otherwise a call is repeated after a near one and
+    after a far one, since a cache answers from the last call if that was near.
     """
-    watch = NetworkWatch(models)
+    start = Traces(models)
     with preserve_rng():
-        evaluate(1.0)
-        first, memory, state = evaluate(1.01), Memory(models), all_state(models)
-        far = evaluate(-0.5)
-        remembers, has_changed, counters = memory.changed(), state.changed(), state.counters()
-        for counter in counters:
-            counter.write(counter.read() + _FAR_AHEAD)
-        try:
-            # A network that keeps count may answer every other call from its cache.
-            repeated = [(first, 1.01), *([(first, 1.01), (far, -0.5)] if has_changed else [])]
-            repeats = all(same(answer, evaluate(factor), agree) for answer, factor in repeated)
-        except LookupError:  # It looks something up by its counter.
-            repeats = False
-        finally:
-            for counter in counters:
-                counter.write(counter.read() - _FAR_AHEAD)
-    if remembers or not repeats:
-        watch.restore()
-        fault = (
-            "keeps tensors or counts from its last call"
-            if remembers
-            else "answers one call in two ways"
-        )
-        raise StatefulError(
-            f"Parallel sampling does not support {culprit}: the network {fault}, so steps "
-            "cannot be evaluated out of turn. Switch off its cache or its dropout (call .eval()), "
-            f"or {SEQUENTIALLY}. In place of a cache, {SKIPPING}."
-        )
-
-
-def all_state(models: list[Any]) -> State:
-    """The attributes of the modules with unknown code, and what that code can reach."""
-    owners = [
-        vars(p) for p in parts_of(models) if isinstance(p, nn.Module) and unknown_code([], [p])
-    ]
-    roots = [*owners, *(code for _, code in unknown_code(models))]
-    tables = {id(table) for p in parts_of(models) for k, table in vars(p).items() if "_hooks" in k}
-    return State(roots, lambda value: isinstance(value, nn.Module) or id(value) in tables)
+        answer = evaluate(_FAR)
+        if start.are_absent() and same(answer, evaluate(_FAR), agree) and start.are_absent():
+            return
+        near, traces = evaluate(_NEAR_FAR), Traces(models)  # Tables are built by now.
+        real = evaluate(_REAL)
+        faults, changes = traces.faults(), traces.watch.changes()
+        # A network that keeps count may answer every other call from its cache.
+        again = [(near, _NEAR_FAR), *([(near, _NEAR_FAR), (real, _REAL)] if changes else [])]
+        if not faults and _repeats(again, evaluate, changes):
+            return
+    culprit = traces.culprit(faults or changes)
+    start.watch.restore()
+    fault = (
+        "keeps tensors or counts from its last call" if faults else "answers one call in two ways"
+    )
+    raise StatefulError(
+        f"Parallel sampling does not support {culprit}: the network {fault}, so steps "
+        "cannot be evaluated out of turn. Switch off its cache or its dropout (call .eval()), "
+        f"or {SEQUENTIALLY}. In place of a cache, {SKIPPING}."
+    )
 
 
 def agree(one: Tensor, other: Tensor) -> bool:
@@ -124,22 +170,51 @@ def agree(one: Tensor, other: Tensor) -> bool:
     return bool((one - other).norm() <= share * other.norm())
 
 
+def _repeats(
+    answers: list[tuple[Any, float]], evaluate: Callable[[float], Any], changes: list[Change]
+) -> bool:
+    """Whether the calls give these answers again, with every counter set far ahead."""
+    counters = [change for change in changes if type(change.old) is type(change.new) is int]
+
+    def shift(by: int) -> None:
+        for view, key, _, _ in counters:
+            if type(saved := view.read()) is not int and type(count := saved[key]) is int:
+                view.write(key, count + by)
+
+    shift(_FAR_AHEAD)
+    try:
+        return all(same(answer, evaluate(factor), agree) for answer, factor in answers)
+    except LookupError:  # It looks something up by its counter.
+        return False
+    finally:
+        shift(-_FAR_AHEAD)
+
+
+def _is_rebuilt(change: Change) -> bool:
+    """Whether a tensor has given way to an equal one, as a table that each call makes anew."""
+    old, new = change.old, change.new
+    if not (isinstance(old, Tensor) and isinstance(new, Tensor)):
+        return False
+    return old.is_meta or new.is_meta or old.device != new.device or same(old, new, agree)
+
+
+def _keeps_tensor(change: Change) -> bool:
+    """Whether a layer holds other numbers than before, in a buffer or a plain attribute."""
+    view, new = change.view, change.new
+    is_own = view.holds_attributes if isinstance(view, Held) else isinstance(view, Numbers)
+    return is_own and type(new) is Tensor and new.is_floating_point() and not new.is_meta
+
+
 def _code_of(function: Any) -> Any:
     return getattr(function, "__code__", type(function))
 
 
-def _is_training(part: Any) -> bool:
-    """Whether it is a layer that draws noise or keeps statistics until `.eval()` is called."""
-    is_active = (
-        part.p > 0 if isinstance(part, nn.Dropout) else getattr(part, "track_running_stats", False)
-    )
-    return bool(is_active and part.training)
+def _training(survey: Survey) -> list[str]:
+    """The layers that draw noise or keep statistics until `.eval()` is called."""
 
+    def is_active(part: Any) -> bool:
+        is_dropout = isinstance(part, nn.Dropout)
+        return part.p > 0 if is_dropout else vars(part).get("track_running_stats", False)
 
-def _tensors_kept(models: list[Any]) -> list[Tensor]:
-    return [
-        value.clone()
-        for part in parts_of(models)
-        for value in (*vars(part).values(), *vars(part).get("_buffers", {}).values())
-        if isinstance(value, Tensor) and value.is_floating_point() and not value.is_meta
-    ]
+    parts = (part for part in survey.parts if vars(part).get("training") and is_active(part))
+    return [f"the forward of {type(part).__name__}" for part in parts]

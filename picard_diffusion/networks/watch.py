@@ -1,74 +1,111 @@
-"""Noticing that something has changed the network itself: a LoRA, a hook, an adapter's scale."""
+"""Noticing a change in anything that decides what a network computes.
 
-from collections.abc import Iterator
+That is the network itself, as with a new LoRA or an adapter's scale. It is also whatever its
+unknown code reads besides its arguments, such as a global or a context variable with the step.
+"""
+
 from typing import Any
 
-from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from ..objects.origins import is_known_function
-from ..objects.state import State
-from ..objects.variables import refill
+from .. import internals
+from ..objects import views
+from ..objects.holders import is_pipeline
+from ..objects.origins import is_foreign_function, is_foreign_module
+from ..objects.reach import Reach
+from ..objects.views import Change
+from .attributes import ClassMembers, OwnAttributes
+from .parts import Survey, diffusers_hooks_in, hooks_in, parts_of, processor_of, unknown_code
+
+__all__ = [
+    "NetworkWatch",
+    "diffusers_hooks_in",
+    "hooks_in",
+    "parts_of",
+    "pipelines_read_by",
+    "processor_of",
+    "unknown_code",
+]
 
 
 class NetworkWatch:
     """A snapshot of all that decides what the networks compute, cheap enough for every step.
 
-    That is each module's attributes, and whatever unknown code among them can reach.
+    Args:
+        for_traces: Watch for what a call of the networks leaves behind. That adds the variables
+            that their code only writes to, and the values of their buffers. It leaves out the
+            forward hooks, which are free to count calls.
+
+    Attributes:
+        survey: The networks' parts and code.
+        reach: What their unknown code can read.
     """
 
-    def __init__(self, models: list[Any]) -> None:
-        self._models = models
+    def __init__(self, models: list[Any], for_traces: bool = False) -> None:
+        self._models, self._for_traces = models, for_traces
+        self._outer_modes = _modes()
         self.take()
 
+    @property
+    def runs_unknown_code(self) -> bool:
+        """If so, even a loop that never touches the networks can change what they compute."""
+        return bool(self._roots)
+
     def take(self) -> None:
-        parts = [*parts_of(self._models)]
-        self._live: list[Any] = []
-        tensors: list[Any] = []
-        for part in parts:
-            attributes = vars(part)
-            self._live.append(attributes)
-            for value in attributes.values():
-                if type(value) in (dict, list):
-                    self._live.append(value)
-                elif type(value) is Tensor:
-                    tensors.append(value)
-            if hasattr(attributes.get("processor"), "__dict__"):
-                self._live.append(vars(attributes["processor"]))
-            if (registry := attributes.get("_diffusers_hook")) is not None:
-                self._live += _containers_of(registry)
-            tensors += attributes.get("_parameters", {}).values()
-            tensors += attributes.get("_buffers", {}).values()
-        self._saved = [container.copy() for container in self._live]
-        self._own_tensors, self._roots = (
-            _counted(tensors),
-            _roots_of_unknown_code(self._models, parts),
-        )
+        self.survey = survey = Survey(self._models)
+        self._own = OwnAttributes([*survey.parts, *survey.processors], self._for_traces)
+        self._patches = [
+            *(views.Attributes(x.__name__, x, names) for x, names in survey.namespaces()),
+            views.Reading("the attention backend", lambda: [internals.default_attention_backend()]),
+            views.Reading("the modes of torch", self._inner_modes),
+            *(views.Contents("the global hooks", x) for x in internals.global_forward_hooks()),
+        ]
+        self._classes = ClassMembers(survey.classes)
+        self._roots = [code for _, code in survey.code]
+        if not self._for_traces:
+            patches = [x for view in self._patches for x in view.saved.values()]
+            patches += internals.attention_functions().values()
+            self._roots += (*survey.hooks, *self._inner_modes())
+            self._roots += filter(is_foreign_function, patches)
         self._next_hook = RemovableHandle.next_id
-        self._take_reached()
+        self._take_reach()
 
     def changed(self) -> bool:
         """Whether anything differs from the snapshot."""
-        return self._attributes_changed() or self._values_changed()
+        return self._build_changed() or self._values_changed()
+
+    def changes(self) -> list[Change]:
+        """All that differs, which takes longer to find than whether anything does."""
+        found = [change for view in self._views() for change in view.changes()]
+        counts = zip(self._tensors, self._writes, self._count_writes(), strict=True)
+        seen = {id(change.view.owner) for change in found}
+        for tensor in (x for x, old, new in counts if old != new and id(x) not in seen):
+            name = self._own.name_of(tensor) or self.reach.tensor_names[id(tensor)]
+            found.append(Change(views.View(name, tensor), views.WHOLE, None, None))
+        return found
+
+    def what_changed(self) -> str | None:
+        """The name of one thing that differs, for a message."""
+        return next((change.name for change in self.changes()), None)
 
     def follow(self) -> None:
         """Bring the snapshot up to date, after the networks have run."""
-        if self._attributes_changed():
+        if self._build_changed():
             self.take()
         elif self._values_changed():
-            self._take_reached()
+            self._take_reach()
 
     def restore(self) -> None:
-        """Put the attributes back, and take off new hooks. Tensors are the caller's to restore."""
+        """Put the variables back, and take off new hooks. Weights are the caller's to restore."""
         if self.new_hook():
-            for table in _hook_tables(self._models):
-                for number in [number for number in table if number >= self._next_hook]:
-                    del table[number]
-        if self.changed():
-            for live, saved in zip(self._live, self._saved, strict=True):
-                refill(live, saved)
-            self._reached.restore()
-            self._saved_versions = self._versions()
+            for part in parts_of(self._models):
+                for name in (*internals.FORWARD_HOOK_TABLES, *internals.FORWARD_HOOK_FLAGS):
+                    table = vars(part).get(name, {})
+                    for number in [number for number in table if number >= self._next_hook]:
+                        del table[number]
+        for view in self._views():
+            view.restore()
+        self._writes = self._count_writes()
 
     def new_hook(self) -> str | None:
         """The name of a forward hook that was added since the snapshot.
@@ -82,118 +119,38 @@ class NetworkWatch:
         self._next_hook = self._next_hook if name else RemovableHandle.next_id
         return name
 
-    def _take_reached(self) -> None:
-        self._reached = State(self._roots, _is_model)
-        self._tensors = self._own_tensors + _counted(self._reached.tensors)
-        self._saved_versions = self._versions()
+    def _take_reach(self) -> None:
+        parts = *self.survey.parts, *self.survey.processors
+        self.reach = Reach(self._roots, parts, with_writes=self._for_traces)
+        tensors = (*self._own.tensors, *self.reach.tensors)
+        self._tensors = [x for x in tensors if not x.is_inference()]
+        self._writes = self._count_writes()
 
-    def _attributes_changed(self) -> bool:
-        try:
-            return self._live != self._saved
-        except (RuntimeError, ValueError):  # `==` met a tensor or an array that was replaced.
-            return True
+    def _views(self) -> list[views.View]:
+        return [*self.reach.views, *self._own.views(), *self._classes.views(), *self._patches]
+
+    def _build_changed(self) -> bool:
+        patched = (*self._classes.views(), *self._patches)
+        return self._own.changed() or any(view.changes() for view in patched)
 
     def _values_changed(self) -> bool:
-        return self._versions() != self._saved_versions or self._reached.changed()
+        return self._count_writes() != self._writes or any(v.changes() for v in self.reach.views)
 
-    def _versions(self) -> list[int]:
-        return [tensor._version for tensor in self._tensors]
+    def _count_writes(self) -> list[int]:
+        return internals.counts_of_writes(self._tensors)
 
-
-def parts_of(models: list[Any]) -> Iterator[Any]:
-    """Every object whose attributes decide what these callables compute, as far as is visible."""
-    for model in (getattr(model, "__self__", model) for model in models):
-        if isinstance(model, nn.Module):
-            yield from _modules_of(model)
-        elif type(attributes := getattr(model, "__dict__", None)) is dict:
-            yield model
-            yield from parts_of([v for v in attributes.values() if isinstance(v, nn.Module)])
+    def _inner_modes(self) -> list[Any]:
+        """Those that the loop has entered. One around the whole call cannot know the step."""
+        return [mode for mode in _modes() if mode not in self._outer_modes]
 
 
-def processor_of(part: Any) -> Any:
-    return vars(part).get("processor") or vars(part).get("_modules", {}).get("processor")
+def pipelines_read_by(models: list[Any]) -> list[Any]:
+    """Those of whose attributes the networks' unknown code reads some."""
+    owners = (view.owner for view in NetworkWatch(models).reach.views)
+    return [owner for owner in owners if is_pipeline(type(owner))]
 
 
-def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:
-    """Torch's own forward hooks by their handles' ids, each with its name for a message."""
-    return {
-        key: (hook, f"a forward hook on {type(part).__name__}")
-        for part in parts_of(models)
-        for kind in ("_forward_pre_hooks", "_forward_hooks")
-        for key, hook in vars(part).get(kind, {}).items()
-    }
-
-
-def diffusers_hooks_in(models: list[Any]) -> frozenset[str]:
-    """The hooks in diffusers' own registries, each with its name for a message."""
-    return frozenset(
-        f"{name} ({type(hook).__name__})"
-        for part in parts_of(models)
-        for name, hook in getattr(vars(part).get("_diffusers_hook"), "hooks", {}).items()
-    )
-
-
-def unknown_code(models: list[Any], parts: list[Any] | None = None) -> list[tuple[str, Any]]:
-    """Each function or processor from outside the libraries that we know, with its name."""
-    found = [
-        (getattr(model, "__qualname__", type(model).__name__), model)
-        for model in models
-        if not isinstance(model, nn.Module)
-    ]
-    for part in parts_of(models) if parts is None else parts:
-        if isinstance(part, nn.Module) and not is_known_function(forward := _forward_of(part)):
-            found.append((f"the forward of {type(part).__name__}", forward))
-        if callable(processor := processor_of(part)) and not is_known_function(
-            type(processor).__call__
-        ):
-            found.append((f"the attention processor {type(processor).__name__}", processor))
-    return found
-
-
-def _counted(tensors: list[Any]) -> list[Tensor]:
-    """Those whose writes torch counts."""
-    return [x for x in tensors if x is not None and not x.is_inference()]
-
-
-def _roots_of_unknown_code(models: list[Any], parts: list[Any]) -> list[Any]:
-    """The networks' unknown code and hooks, and the attributes that such code may read."""
-    roots = [code for _, code in unknown_code(models, parts)]
-    for part in parts:
-        attributes = vars(part)
-        if attributes.get("_forward_hooks") or attributes.get("_forward_pre_hooks"):
-            roots += (*part._forward_hooks.values(), *part._forward_pre_hooks.values())
-        if isinstance(part, nn.Module) and not is_known_function(_forward_of(part)):
-            roots += (value for key, value in attributes.items() if not key.startswith("_"))
-    return roots
-
-
-def _is_model(value: Any) -> bool:
-    """A module, or a pipeline, whose attributes move with the loop."""
-    return isinstance(value, nn.Module) or hasattr(type(value), "components")
-
-
-def _forward_of(module: nn.Module) -> Any:
-    return vars(module).get("forward") or type(module).forward
-
-
-def _containers_of(registry: Any) -> list[Any]:
-    """The parts of one of diffusers' hook registries that adding or removing a hook changes."""
-    own = [value for value in vars(registry).values() if type(value) in (dict, list)]
-    return [*own, *map(vars, getattr(registry, "_fn_refs", ()))]
-
-
-def _hook_tables(models: list[Any]) -> Iterator[dict[int, Any]]:
-    for part in parts_of(models):
-        tables = (value for key, value in vars(part).items() if key.startswith("_forward_"))
-        yield from (table for table in tables if isinstance(table, dict))
-
-
-def _modules_of(model: nn.Module) -> list[nn.Module]:
-    """As `model.modules()`, level by level, without its cost of a generator and a name for each."""
-    modules, seen = [model], {id(model), id(None)}
-    for module in modules:
-        for child in module._modules.values():
-            if id(child) not in seen:
-                seen.add(id(child))
-                modules.append(child)  # type: ignore[arg-type]
-    return modules
+def _modes() -> list[Any]:
+    """The foreign modes of torch that this thread is in. They see every operation."""
+    modes = *internals.function_modes(), *internals.dispatch_modes()
+    return [mode for mode in modes if is_foreign_module(type(mode).__module__)]

@@ -1,13 +1,18 @@
 """Where a piece of code comes from, which decides how far it is trusted."""
 
 import functools
-import inspect
 import sys
 import sysconfig
+from types import FunctionType, MethodType
 from typing import Any
 
 #: Their networks are functions of their arguments, and none branches on the time of its batch.
 _KNOWN = {"accelerate", "bitsandbytes", "diffusers", "peft", "torch", "torchao", "transformers"}
+#: Tools and kernels. Their own state, such as a cache of plans, does not decide a result.
+_NEUTRAL = {
+    *("PIL", "_pytest", "einops", "flash_attn", "huggingface_hub", "loguru", "numpy", "packaging"),
+    *("safetensors", "scipy", "torchvision", "tqdm", "triton", "typing_extensions", "xformers"),
+}
 _OURS = __name__.partition(".")[0]
 
 
@@ -15,17 +20,42 @@ def is_our_module(name: str) -> bool:
     return name.partition(".")[0] == _OURS
 
 
+@functools.cache
 def is_known_module(name: str) -> bool:
     return name.partition(".")[0] in _KNOWN or is_our_module(name)
+
+
+def is_neutral_module(name: str) -> bool:
+    return name.partition(".")[0] in _NEUTRAL
+
+
+@functools.cache
+def is_foreign_module(name: str) -> bool:
+    """Whether its code could do anything: it is the user's, or from a package we do not know."""
+    return not (is_known_module(name) or is_standard_module(name) or is_neutral_module(name))
+
+
+def home_of(function: Any) -> str:
+    """The module in which a function was written, or else that of a callable object's class."""
+    inner = function.func if isinstance(function, functools.partial) else function
+    inner = inner.__func__ if type(inner) is MethodType else inner
+    home = inner.__globals__.get("__name__") if type(inner) is FunctionType else None
+    return home or type(inner).__module__
+
+
+def is_foreign_function(function: Any) -> bool:
+    """Whether it is a Python function of which some layer of wrapping is foreign."""
+    while type(function) in (FunctionType, MethodType, functools.partial):
+        if is_foreign_module(home_of(function)):
+            return True
+        function = getattr(function, "__wrapped__", None)
+    return False
 
 
 def is_known_function(function: Any) -> bool:
     """By where each layer of wrapping was written, since `functools.wraps` copies its names."""
     while function is not None:
-        inner = getattr(function, "func", function)
-        inner = getattr(inner, "__func__", inner)
-        home = inner.__globals__.get("__name__") if inspect.isfunction(inner) else None
-        if not is_known_module(home or type(inner).__module__):
+        if not is_known_module(home_of(function)):
             return False
         function = getattr(function, "__wrapped__", None)
     return True

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from ..internals import buffers_of, children_of
 from .names import Names, globals_of
 from .origins import is_library_module, is_our_module, is_standard_module
 from .rng import rewinder
@@ -183,7 +184,7 @@ class State:
         own = [(attributes, k, v) for k, v in attributes.items() if k not in _OF_EVERY_MODULE]
         if is_library_module(kind.__module__) and not kind.__module__.endswith(".container"):
             return own  # Its layers are the library's too.
-        return [*own, *_loose([kind, thing._buffers, thing._modules])]
+        return [*own, *_loose([kind, buffers_of(thing), children_of(thing)])]
 
     def _note(self, places: list[Place]) -> list[Place]:
         self._variables += places

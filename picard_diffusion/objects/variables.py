@@ -65,7 +65,12 @@ def holds(live: Any, saved: Any) -> bool:
 
 
 def is_unchanged(one: Any, other: Any) -> bool:
-    return one is other or (type(one) in PLAIN and type(one) is type(other) and one == other)
+    """Whether they are one object, or equal values that cannot change."""
+    if one is other or type(one) is not type(other):
+        return one is other
+    if type(one) is tuple:
+        return len(one) == len(other) and all(map(is_unchanged, one, other))
+    return type(one) in PLAIN and one == other
 
 
 def cell_contents(cell: CellType) -> Any:

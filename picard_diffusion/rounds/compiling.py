@@ -3,7 +3,7 @@
 import functools
 import math
 
-import torch
+from ..internals import RECOMPILE_LIMITS, compiler_config
 
 _STRIDE = 4  # Padded batches hold 4, 16 or 64 calls, or as many as the widest round.
 _OUR_SHAPES = 8  # More than we ever make of one shape of the loop's.
@@ -21,12 +21,11 @@ def allow_more_shapes() -> None:
     It stays raised, since our graphs stay in torch's cache when the stock pipeline next runs.
     Newer releases of torch keep the limit for each thread.
     """
-    config = torch._dynamo.config
+    config = compiler_config()
     for name, limit in _first_limits().items():
         setattr(config, name, max(getattr(config, name), _OUR_SHAPES * limit))
 
 
 @functools.cache
 def _first_limits() -> dict[str, int]:
-    names = ("cache_size_limit", "accumulated_cache_size_limit")  # Every release has these names.
-    return {name: getattr(torch._dynamo.config, name) for name in names}
+    return {name: getattr(compiler_config(), name) for name in RECOMPILE_LIMITS}

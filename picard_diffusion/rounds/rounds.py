@@ -8,15 +8,16 @@ from torch import Tensor
 
 from ..networks.guards import is_compiled, row_mixer_in
 from ..networks.known import are_established, has_usual_arguments
-from ..networks.probe import Findings, require_stateless
-from ..objects.flat import Flat
+from ..networks.probe import Findings, Traces, require_stateless
+from ..objects.flat import CannotParallelize, Flat
 from ..workers.batch import Batch, rows_of
 from ..workers.evaluation import Networks
+from ..workers.paths import recording_paths
 from ..workers.runner import Runner
 from ..workers.tracing import traced
 from .compiling import allow_more_shapes, padding_for
 from .placement import Placed, Planner
-from .trials import Replies, RowCheck, StateCheck, scaled
+from .trials import Replies, RowTrials, StateCheck, scaled
 
 
 class Rounds:
@@ -31,13 +32,21 @@ class Rounds:
     ) -> None:
         self._networks, self._models, self._runner = networks, models, runner
         self._max_rows = max_rows
+        self._has_run, self._calls_a_step, self._edited_rounds = False, 0, 0
         self.invalidate()
+
+    @property
+    def planner(self) -> Planner:
+        """For the workers that the runner has at present."""
+        return Planner(self._runner.workers, self._max_rows, self.findings, self._mixes_rows)
 
     def invalidate(self) -> None:
         """The networks have changed, and so may what is known of them."""
         self.findings, self.is_compiled = Findings(self._models), is_compiled(self._models)
-        mixes_rows = row_mixer_in(self._models) is not None
-        self.planner = Planner(self._runner.workers, self._max_rows, self.findings, mixes_rows)
+        self._was_edited = self._has_run and self.findings.is_unknown
+        if self._was_edited:  # What the edit switches on may mix rows, so batches are tested anew.
+            self.findings.doubt_batches()
+        self._mixes_rows = row_mixer_in(self._models) is not None
         self._rank_test = "keeps to its rank", self.findings.hooks
         if self.is_compiled:
             allow_more_shapes()
@@ -53,37 +62,20 @@ class Rounds:
                 them as the loop would have, which needs no test.
             merge: Whether the calls that one worker gets may share a batch.
         """
-        passed = self.findings.passed
-        shares = self._shares(calls, room, merge=merge and not in_turn)
-        placed = [one for share in shares for one in share]
-        untested = {one.test: one for one in placed if one.test and one.batch.on_trial}
-        row_checks = {
-            test: RowCheck(calls, one, self.findings.is_unknown)
-            for test, one in untested.items()
-            if test.with_any_hooks not in passed
-            and not self._is_established(calls[one.pieces[0].position])
-        }
-        is_plain = in_turn and len(shares) == 1 and not untested
-        state_check = None if is_plain else self._state_check(calls, len(shares) > 1)
-
-        work = [[one.batch for one in share] for share in shares]
-        for check in filter(None, (state_check, *row_checks.values())):
-            check.join(work)
-        replies = self._replies(work)
-        passed[self._rank_test] = True
-        answers = _assembled(len(calls), placed, replies)
-
-        if state_check is not None and state_check.passes(replies):
-            passed[_networks_of(calls[0])] = True
-        elif state_check is not None:
+        self._edited_rounds = self._edited_rounds + 1 if self._was_edited else 0
+        self._has_run, self._was_edited = True, False
+        if in_turn:
+            self._calls_a_step = len(calls)
+        if not self._edited_rounds:
+            return self._run(calls, room, in_turn, merge)
+        # The edit may have switched on a cache, so the round is watched for traces. If edits keep
+        # coming, calls run one by one, which is cheaper than testing their batches each time.
+        in_turn = in_turn or len(calls) <= self._calls_a_step
+        traces = Traces(self._models) if self.findings.suspects and not in_turn else None
+        answers = self._run(calls, room, in_turn, merge and self._edited_rounds == 1)
+        if traces is not None and traces.faults():
             self._test_state(calls[0])
-        for test in untested:
-            ran = all(replies[id(one.batch)] for one in placed if one.test == test)
-            passed[test] = ran and (
-                test not in row_checks or row_checks[test].passes(answers, replies)
-            )
-            passed[test.with_any_hooks if passed[test] else test.at_any_size] = passed[test]
-        return answers if all(map(passed.get, untested)) else self.run(calls, room, in_turn, merge)
+        return answers
 
     def prepare(self, calls: Sequence[Flat]) -> None:
         """Test unknown code before `run_unchecked`, which must time allowed, untraced batches."""
@@ -100,7 +92,40 @@ class Rounds:
         return answers if all(answers) else self.run(calls)  # That finds out what was refused.
 
     def needs_state_test(self, call: Flat) -> bool:
-        return bool(self.findings.suspects) and _networks_of(call) not in self.findings.passed
+        return bool(self.findings.suspects) and _networks_of(call) not in self.findings.cleared
+
+    def _run(
+        self,
+        calls: Sequence[Flat],
+        room: float,
+        in_turn: bool,
+        merge: bool,
+        is_repeat: bool = False,
+    ) -> list[Any]:
+        if (local := self.findings.thread_local) and self._runner.workers > self._runner.ranks:
+            raise CannotParallelize(
+                f"the network reads {local}, which the threads of the other devices cannot see"
+            )
+        shares = self._shares(calls, room, merge=merge and not in_turn)
+        trials = RowTrials(calls, shares, self.findings, self._is_established, not is_repeat)
+        is_plain = in_turn and len(shares) == 1 and not trials
+        state_check = None if is_plain else self._state_check(calls, len(shares) > 1)
+
+        work = [[one.batch for one in share] for share in shares]
+        for check in filter(None, (state_check, trials)):
+            check.join(work)
+        with recording_paths() as paths:
+            replies = self._replies(work)
+        self.findings.cleared.add(self._rank_test)
+        answers = _assembled(len(calls), [one for share in shares for one in share], replies)
+
+        if state_check is not None and state_check.passes(replies):
+            self.findings.cleared.add(_networks_of(calls[0]))
+        elif state_check is not None:
+            self._test_state(calls[0])
+        if trials.judge(answers, replies, paths):
+            return answers
+        return self._run(calls, room, in_turn, merge, is_repeat=True)
 
     def _is_established(self, call: Flat) -> bool:
         """Then, as after a test, only hooks are in doubt, and it is enough to watch the batch."""
@@ -119,7 +144,7 @@ class Rounds:
             batch = one.batch._replace(
                 padding=padding_for(len(one.pieces), room) if is_padded else 0,
                 on_trial=on_trial,
-                traced=is_watched and (on_trial or self._rank_test not in passed),
+                traced=is_watched and (on_trial or self._rank_test not in self.findings.cleared),
             )
             return one._replace(batch=batch)
 
@@ -140,8 +165,8 @@ class Rounds:
             with traced(Batch.whole(call), call):
                 return [*self._networks.answer(scaled(call, factor)).leaves]
 
-        require_stateless(self._models, self.findings.suspects[0], evaluate)
-        self.findings.passed[_networks_of(call)] = True
+        require_stateless(self._models, evaluate)
+        self.findings.cleared.add(_networks_of(call))
 
     def _replies(self, work: list[list[Batch]]) -> Replies:
         replies, layouts = self._runner.run(work), self._networks.layouts

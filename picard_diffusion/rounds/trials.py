@@ -1,16 +1,76 @@
 """Tests of a network that ride along with a real round, as extra batches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..networks.probe import Memory, agree
+from ..networks.probe import Findings, Traces, agree
 from ..objects.flat import Flat, cloned, is_float
 from ..objects.trees import same
 from ..workers.batch import SHARED, Batch
-from .placement import Placed
+from ..workers.paths import Path
+from .placement import Placed, RowTest
 
 #: The answers to the parts of each batch of a round, by the batch's identity.
 Replies = dict[int, list[Any] | None]
+_MOST_PATHS = 3  # A network that has taken this many goes by the size of its batch.
+
+
+class RowTrials:
+    """Decides, for each new form of batch in a round, whether the network may be given it.
+
+    The first batch of a form takes a `RowCheck`. One of another size needs none if its trace shows
+    the path of one that has passed. Only the first worker's paths are seen.
+
+    Args:
+        is_established: Says for which calls a test is needless.
+    """
+
+    def __init__(
+        self,
+        calls: Sequence[Flat],
+        shares: list[list[Placed]],
+        findings: Findings,
+        is_established: Callable[[Flat], bool],
+        trusts_paths: bool,
+    ) -> None:
+        self._findings = findings
+        self._placed = [one for share in reversed(shares) for one in share if one.batch.on_trial]
+        self._untested = {one.test: one for one in self._placed if one.test}
+        self._checks: dict[RowTest, RowCheck] = {}
+        self._by_path: set[RowTest] = set()
+        for test, one in self._untested.items():
+            call, paths = calls[one.pieces[0].position], findings.paths.get(test.at_any_size, ())
+            if test.with_any_hooks in findings.passed or is_established(call):
+                continue
+            is_seen = one.batch.traced and any(one is other for other in shares[0])
+            if trusts_paths and is_seen and 0 < len(paths) < _MOST_PATHS:
+                self._by_path.add(test)
+            else:
+                self._checks[test] = RowCheck(calls, one, findings.is_unknown)
+
+    def __bool__(self) -> bool:
+        return bool(self._untested)
+
+    def join(self, work: list[list[Batch]]) -> None:
+        for check in self._checks.values():
+            check.join(work)
+
+    def judge(self, answers: list[Any], replies: Replies, paths: dict[int, Path]) -> bool:
+        """Note the outcomes in the findings, and say whether the round's answers can be used."""
+        passed = self._findings.passed
+        for test, one in self._untested.items():
+            ran = all(replies[id(x.batch)] for x in self._placed if x.test == test)
+            path = paths.get(id(one.batch.parts))
+            known = self._findings.paths.setdefault(test.at_any_size, [])
+            is_new = path is None or not any(map(path.matches, known))
+            if ran and is_new and test in self._by_path:
+                continue  # It stays untested, and takes its check when the round is run again.
+            check = self._checks.get(test)
+            passed[test] = ran and (check is None or check.passes(answers, replies))
+            passed[test.with_any_hooks if passed[test] else test.at_any_size] = passed[test]
+            if passed[test] and check and path and is_new and len(known) < _MOST_PATHS:
+                known.append(path)
+        return all(map(passed.get, self._untested))
 
 
 class RowCheck:
@@ -54,7 +114,7 @@ class StateCheck:
     """
 
     def __init__(self, models: list[Any]) -> None:
-        self._memory = Memory(models)
+        self._traces = Traces(models)
 
     def join(self, work: list[list[Batch]]) -> None:
         self._real = real = work[0][0]
@@ -65,7 +125,7 @@ class StateCheck:
 
     def passes(self, replies: Replies) -> bool:
         ours, theirs = replies[id(self._real)], replies[id(self._again)]
-        return bool(ours and theirs and _agree(ours[0], theirs[0])) and not self._memory.changed()
+        return bool(ours and theirs and _agree(ours[0], theirs[0])) and not self._traces.faults()
 
 
 def scaled(call: Flat, factor: float) -> Flat:

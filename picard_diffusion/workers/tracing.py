@@ -16,13 +16,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .. import internals
 from ..objects.flat import Flat
 from ..objects.origins import is_known_module
 from ..objects.trees import leaves_of
 from .batch import SHARED, Batch
+from .paths import Path, note_path
 
 _READS = {
     *("__array__", "__bool__", "__contains__", "__float__", "__index__", "__int__", "allclose"),
@@ -66,8 +67,7 @@ def shares_calls() -> bool:
 
 
 class _Eager:
-    """Keeps torch from compiling. That setting is the whole process's, so the last thread to leave
-    puts it back."""
+    """Keeps torch from compiling, until the last thread leaves: the setting is the process's."""
 
     def __init__(self) -> None:
         self._lock, self._threads, self._stance = threading.Lock(), 0, ExitStack()
@@ -92,21 +92,24 @@ _eager = _Eager()
 def traced(batch: Batch, call: Flat) -> Iterator[None]:
     """Watch the network's call on `call`, the arguments of this batch."""
     with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:  # Else nothing is compiled, and the import is slow.
+        if internals.is_compiler_loaded():  # Else nothing is compiled, and the import is slow.
             stack.enter_context(_eager)
         if dist.is_available() and dist.is_initialized() and not shares_calls():
             stack.enter_context(_NoCollectives())
         if batch.plan is not None and (rows := sum(batch.sizes)) > 1:
             by_row = [x for x, how in zip(call.leaves, batch.plan, strict=True) if how != SHARED]
-            stack.enter_context(_RowTrace(by_row, rows))
+            path = Path(call.leaves, rows)
+            stack.enter_context(_RowTrace(by_row, rows, path))
+            note_path(batch, path)
         yield
 
 
 class _RowTrace(TorchFunctionMode):
     """Follows all that is computed from the rows, and judges what unknown code does with it."""
 
-    def __init__(self, tensors: list[Tensor], rows: int) -> None:
+    def __init__(self, tensors: list[Tensor], rows: int, path: Path) -> None:
         super().__init__()
+        self._path = path
         self._rows, self._followed = rows, WeakIdKeyDictionary(dict.fromkeys(tensors))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -114,6 +117,7 @@ class _RowTrace(TorchFunctionMode):
         result = func(*args, **kwargs)
         inputs = [x for x in leaves_of((args, kwargs)) if self._follows(x)]
         name = getattr(func, "__name__", "")
+        self._path.add(name, (args, kwargs), result)
         if inputs and not (name.endswith("_like") or name.startswith("new_")):
             outputs = [x for x in leaves_of(result) if isinstance(x, Tensor)]
             if name == "__setitem__":
@@ -147,14 +151,11 @@ class _RowTrace(TorchFunctionMode):
         )
 
 
-class _NoCollectives(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
-
+class _NoCollectives(internals.DispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if "c10d" in func.namespace:
-            raise NeedsOtherRanks(f"a network that calls {func._opname.strip('_')} on other ranks")
+            name = internals.operator_name(func).strip("_")
+            raise NeedsOtherRanks(f"a network that calls {name} on other ranks")
         return func(*args, **(kwargs or {}))
 
 
@@ -165,10 +166,9 @@ def _is_whole(index: Any) -> bool:
 def _caller_is_unknown() -> bool:
     """Whether the operation was asked for by code from outside the libraries that we know."""
     frame: Any = sys._getframe(1)
-    while frame.f_code.co_name == "__torch_function__" or frame.f_globals.get("__name__") in (
-        "torch._tensor",
-        "torch.functional",
-        "torch.overrides",
+    while (
+        frame.f_code.co_name == "__torch_function__"
+        or frame.f_globals.get("__name__") in internals.FUNCTION_MODE_RELAYS
     ):
         frame = frame.f_back
     return not is_known_module(frame.f_globals.get("__name__", ""))
