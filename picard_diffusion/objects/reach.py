@@ -90,6 +90,7 @@ class Reach:
 
     @property
     def tensors(self) -> list[Tensor]:
+        """Those that no view watches, and whose writes torch counts."""
         return [self.objects[key] for key in self.tensor_names]
 
     @property
@@ -258,12 +259,13 @@ class Reach:
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
         """Comparing values on a device would wait for it, so there torch's count must do."""
-        self.tensor_names[id(tensor)] = name
         is_plain = type(tensor) is Tensor and not (tensor.is_meta or tensor.is_sparse)
         if is_plain and tensor.numel() <= _SMALL and (tensor.is_cpu or tensor.is_inference()):
             self.views.append(views.Numbers(name, tensor))
-        elif is_plain and tensor.is_inference():
-            self.is_complete = False
+        elif tensor.is_inference():
+            self.is_complete &= not is_plain
+        else:
+            self.tensor_names[id(tensor)] = name
 
     def _enter_memory(self, name: str, thing: Any) -> None:
         """An array is watched. A lock, a file, a queue or an iterator cannot be."""
