@@ -10,16 +10,19 @@ from typing import Any
 
 import click
 
+from ..files import cache_folder
 from ..notes import is_main_rank, note, showing_progress
 from ..service.sockets import bind, is_loopback
 from ..settings.model import MAX_PIXELS, Settings
-from .flags import setting_flags, settings_of
+from .flags import FILE, setting_flags, settings_of
 from .terminal import one_line_errors
 
 KEY_VARIABLE = "PICARD_DIFFUSION_API_KEY"
 
 _EXTRA = ("fastapi", "uvicorn", "prometheus_client", "python_multipart")
 _PER_REQUEST = ("prompt", "seed", "count", "image", "mask", "strength")
+_OF_THE_SCHEDULER = ("scheduler", "shift", "prediction_type", "num_slices")
+_POSITIVE = click.FloatRange(0, 10**6, min_open=True)
 
 
 @click.command(epilog=f"Set {KEY_VARIABLE} to make clients send that key.")
@@ -33,34 +36,81 @@ _PER_REQUEST = ("prompt", "seed", "count", "image", "mask", "strength")
     type=click.IntRange(64, MAX_PIXELS),
     default=2048 * 1024,
     show_default=True,
-    help="The largest image that a request may ask for.",
+    help="The largest image or frame that a request may ask for.",
 )
-@setting_flags(*_PER_REQUEST, "frames", "fps")
+@click.option(
+    "--max-frames",
+    type=click.IntRange(1, 10_000),
+    default=301,
+    show_default=True,
+    help="The longest video that a request may ask for.",
+)
+@click.option(
+    "--cors",
+    metavar="ORIGIN",
+    multiple=True,
+    help="Let the web pages at this origin, such as http://localhost:5173, call the service.",
+)
+@click.option(
+    "--video-folder",
+    type=FILE,
+    help="Where finished clips are kept. [default: videos/PORT in the cache]",
+)
+@click.option(
+    "--video-gb",
+    type=_POSITIVE,
+    default=10,
+    show_default=True,
+    help="The most gigabytes of clips to keep. The oldest go first.",
+)
+@click.option(
+    "--video-hours", type=_POSITIVE, default=24, show_default=True, help="How long a clip is kept."
+)
+@setting_flags(*_PER_REQUEST)
 def serve(
     host: str,
     port: int,
     queue: int,
     max_pixels: int,
+    max_frames: int,
+    cors: tuple[str, ...],
+    video_folder: Path | None,
+    video_gb: float,
+    video_hours: float,
     config: Path | None,
     allow_pickle: bool,
     **flags: Any,
 ) -> None:
-    """Answer OpenAI's image API over HTTP. The settings are the requests' defaults."""
+    """Answer OpenAI's image or video API over HTTP. The settings are the requests' defaults."""
     with one_line_errors(), ExitStack() as stack:
         _require_extra()
-        settings = _defaults(settings_of(config, flags), max_pixels)
+
+        from ..service.access import origin_of
+        from ..service.job_store import JobStore
+
+        if math.isnan(video_gb + video_hours):
+            raise ValueError("--video-gb and --video-hours must be numbers above 0.")
+        settings = _defaults(settings_of(config, flags), max_pixels, max_frames)
+        origins = list(map(origin_of, cors))
         sockets = list(map(stack.enter_context, bind(host, port))) if is_main_rank() else []
-        key = _key(host, sockets)
+        key = _key(host, sockets, origins)
+        folder = video_folder.expanduser() if video_folder else _default_folder(port)
+        store = JobStore(folder, round(video_gb * 10**9), video_hours * 3600)
+        stack.callback(store.close)
+        if video_folder is not None and is_main_rank():
+            store.open()  # Before the weights load, so that a bad folder shows at once.
 
         from ..loading.models import load_parallel
-        from ..loading.tasks import class_for_service
-        from ..service.served_model import SAMPLER_OPTIONS, ServedModel
-        from ..service.server import run
+        from ..service.served_model import SAMPLER_OPTIONS, ServedModel, class_to_serve
+        from ..service.server import Server, run
 
+        # The pipeline keeps the model's own scheduler, from which each request's is made.
+        as_saved = settings.changed(**dict.fromkeys(_OF_THE_SCHEDULER))
         options = settings.model_dump(include=SAMPLER_OPTIONS)
         with showing_progress():
-            pipe = load_parallel(settings, allow_pickle, class_for_service, **options)
-        run(ServedModel(pipe, settings, max_pixels), sockets, queue, key)
+            pipe = load_parallel(as_saved, allow_pickle, class_to_serve, **options)
+        served = ServedModel(pipe, settings, max_pixels, max_frames)
+        run(pipe, lambda: Server(served, queue, key, origins, store), sockets)
 
 
 def _require_extra() -> None:
@@ -72,7 +122,11 @@ def _require_extra() -> None:
             raise ValueError(f"serve needs {module}, which is missing. Run: {mend}") from None
 
 
-def _defaults(settings: Settings, max_pixels: int) -> Settings:
+def _defaults(settings: Settings, max_pixels: int, max_frames: int) -> Settings:
+    if (settings.frames or 0) > max_frames:
+        raise ValueError(
+            f"--frames {settings.frames} is past --max-frames {max_frames}. Raise that."
+        )
     if math.prod(settings.dimensions or ()) > max_pixels:
         raise ValueError(f"--size {settings.size} is past --max-pixels {max_pixels}. Raise that.")
     unset = Settings().model_dump(include=set(_PER_REQUEST))
@@ -81,11 +135,21 @@ def _defaults(settings: Settings, max_pixels: int) -> Settings:
     return settings.changed(**unset)
 
 
-def _key(host: str, sockets: list[socket.socket]) -> str | None:
+def _default_folder(port: int) -> Path | None:
+    """A service finds its clips again by its port. Port 0 is another each time, so it has none."""
+    return cache_folder() / "videos" / str(port) if port else None
+
+
+def _key(host: str, sockets: list[socket.socket], origins: list[str]) -> str | None:
     key = os.environ.get(KEY_VARIABLE, "").strip()
     if not key and not all(map(is_loopback, sockets)):
         note(
             f"Warning: anyone who can reach {host or 'this machine'} can use this service, as it "
             f"has no API key. Set {KEY_VARIABLE}, or listen on 127.0.0.1."
+        )
+    if not key and "*" in origins:
+        note(
+            "Warning: with --cors '*' and no API key, any web page can use this service. Set "
+            f"{KEY_VARIABLE}, or name the pages."
         )
     return key or None

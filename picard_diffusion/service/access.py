@@ -1,7 +1,8 @@
-"""The optional API key."""
+"""Who may call the service: the optional API key, and the web pages that `--cors` names."""
 
 import hashlib
 import hmac
+import re
 from collections.abc import Awaitable, Callable
 
 from fastapi import Request
@@ -28,3 +29,14 @@ def key_check(key: str | None) -> Callable[[Request], Awaitable[None]]:
             )
 
     return check
+
+
+def origin_of(text: str) -> str:
+    """A web page's origin as browsers spell it, since it must match theirs letter for letter."""
+    origin = text.strip().lower().removesuffix("/")
+    if origin != "*" and not re.fullmatch(r"[a-z][a-z0-9+.-]*://[a-z0-9_.:\[\]-]+", origin):
+        raise ValueError(
+            f"--cors cannot be {text!r:.60}: give a page's scheme, host and port with no path, "
+            "such as http://localhost:5173. Repeat the flag for more pages."
+        )
+    return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)

@@ -1,28 +1,49 @@
 """The routes, put together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from fastapi import Depends, FastAPI, Response
+from fastapi.middleware.cors import CORSMiddleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from . import images_api, plain_api
+from . import images_api, plain_api, videos_api
 from .access import key_check
-from .errors import HANDLERS, Refusal
+from .errors import HANDLERS, Refusal, answering_faults
+from .job_store import JobStore
+from .jobs import Jobs
 from .links import Links
 from .metrics import Metrics
 from .queue import Queue
 from .served_model import ServedModel
 
 
-def build_app(served: ServedModel, queue_size: int, key: str | None = None) -> FastAPI:
-    """The app, with its queue in `app.state.queue`."""
+def build_app(
+    served: ServedModel,
+    queue_size: int,
+    key: str | None = None,
+    origins: Sequence[str] = (),
+    store: JobStore | None = None,
+) -> FastAPI:
+    """The app, with its `queue` and `jobs` in `app.state`. Pages at `origins` may call it."""
     app = FastAPI(title="picard-diffusion", exception_handlers=HANDLERS)
     metrics, links = Metrics(), Links()
     queue = app.state.queue = Queue(queue_size, metrics)
+    jobs = app.state.jobs = Jobs(served, queue, metrics, store or JobStore())
+    app.add_middleware(answering_faults)  # Each later one goes around those before it.
     app.add_middleware(metrics.middleware)
+    if origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["GET", "POST", "DELETE"],
+            allow_headers=["*"],
+            expose_headers=["*"],
+        )
 
     guard = [Depends(key_check(key))]
     app.include_router(images_api.routes(served, queue, metrics, links), dependencies=guard)
+    app.include_router(videos_api.routes(served, queue, jobs), dependencies=guard)
     app.include_router(plain_api.routes(served, queue, metrics), dependencies=guard)
 
     @app.get("/health")

@@ -1,5 +1,6 @@
 """What a client hears when its request fails."""
 
+import errno
 import logging
 import re
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from fastapi import HTTPException, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException as AnyHTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..notes import MEMORY_FLAGS, is_out_of_memory, plain
 
@@ -21,7 +23,6 @@ CLIENT_GONE = 499  # nginx's status for it. Only the metrics see it.
 _PATH = re.compile(r"""(?<![\w/\\])(?:~?/|[A-Za-z]:\\)(?:[^/\\'",:;\n]+[/\\])*[^\s'",:;]+""")
 # The same request would fail again, and OpenAI's client would otherwise send it twice more.
 _NO_RETRY = {"x-should-retry": "false"}
-_TYPES = {429: "rate_limit_error", 500: "server_error", 503: "server_error"}
 
 
 class Refusal(HTTPException):
@@ -40,40 +41,111 @@ class Refusal(HTTPException):
         self.param, self.code = param, code
 
 
-def public(error: Exception) -> str:
+class BadField(ValueError):
+    """A `ValueError` that knows which field of the request caused it."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+@contextmanager
+def blaming(field: str) -> Iterator[None]:
+    """Put a `ValueError` in the block down to that field."""
+    try:
+        yield
+    except ValueError as error:
+        raise BadField(field, str(error)) from None
+
+
+def public(error: BaseException) -> str:
     """The error's text without local paths, and with flags spelled as fields."""
     text = _PATH.sub("[path]", plain(error))
     return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), text)
 
 
+def refusal_for(error: BaseException, bad_request: int = 400) -> Refusal:
+    """The answer to any error. A pipeline's `ValueError` is the request's fault."""
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, BadField):
+        return Refusal(bad_request, public(error), param=error.field, code="invalid_value")
+    if isinstance(error, ValueError):
+        return Refusal(bad_request, public(error))
+    return _own_fault(error)
+
+
+def _own_fault(error: BaseException) -> Refusal:
+    """Log a fault of the service in full, and tell the client only its kind."""
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        logger.error("A request failed, as a disk is full: %s", plain(error))
+        message = "The service's disk is full. Try again once there is room."
+        return Refusal(507, message, code="storage_full", headers=_NO_RETRY)
+    if is_out_of_memory(error):
+        logger.error("A request ran out of memory. %s", MEMORY_FLAGS, exc_info=error)
+        message = (
+            "The service ran out of memory. Ask for a smaller size or fewer frames, or send a "
+            "smaller image."
+        )
+        return Refusal(500, message, code="out_of_memory", headers=_NO_RETRY)
+    logger.error("A request failed.", exc_info=error)
+    message = "The request failed; see the service's log."
+    return Refusal(500, message, code="server_error", headers=_NO_RETRY)
+
+
 @contextmanager
 def as_refusals(bad_request: int) -> Iterator[None]:
-    """A pipeline's errors as answers. Its `ValueError` is the request's fault."""
+    """Turn the block's errors into answers. `bad_request` is the status for the request's own."""
     try:
         yield
-    except (Refusal, ClientDisconnect):
+    except ClientDisconnect:
         raise
-    except ValueError as error:
-        raise Refusal(bad_request, public(error)) from None
     except Exception as error:
-        message, advice = "Generation failed; see the service's log.", ""
-        if is_out_of_memory(error):
-            message, advice = "The service ran out of memory. Ask for a smaller size.", MEMORY_FLAGS
-        logger.exception("A request failed. %s", advice)
-        raise Refusal(500, message, headers=_NO_RETRY) from None
+        raise refusal_for(error, bad_request) from None
+
+
+def error_object(error: AnyHTTPException) -> dict[str, Any]:
+    """The error in OpenAI's form."""
+    kind = "rate_limit_error" if error.status_code == 429 else "invalid_request_error"
+    return {
+        "message": error.detail,
+        "type": "server_error" if error.status_code >= 500 else kind,
+        "param": getattr(error, "param", None),
+        "code": getattr(error, "code", None),
+    }
+
+
+def answering_faults(app: ASGIApp) -> ASGIApp:
+    """Middleware that gives an error object for whatever a route raises, at any stage.
+
+    Starlette's own last resort lies outside all middleware, so that its answer would be missing
+    from the metrics and hidden from web pages.
+    """
+
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        has_answered = False
+
+        async def sending(message: Message) -> None:
+            nonlocal has_answered
+            has_answered = True
+            await send(message)
+
+        try:
+            await app(scope, receive, sending)
+        except Exception as error:
+            if has_answered or scope["type"] != "http":
+                raise
+            response = await _refused(Request(scope), _own_fault(error))
+            await response(scope, receive, send)
+
+    return guarded
 
 
 async def _refused(request: Request, error: AnyHTTPException) -> Response:
     """OpenAI's error object under /v1, and FastAPI's elsewhere."""
-    if not request.url.path.startswith("/v1/"):
-        return JSONResponse({"detail": error.detail}, error.status_code, error.headers)
-    fields = {
-        "message": error.detail,
-        "type": _TYPES.get(error.status_code, "invalid_request_error"),
-        "param": getattr(error, "param", None),
-        "code": getattr(error, "code", None),
-    }
-    return JSONResponse({"error": fields}, error.status_code, error.headers)
+    is_openai = request.url.path.startswith("/v1/")
+    body = {"error": error_object(error)} if is_openai else {"detail": error.detail}
+    return JSONResponse(body, error.status_code, error.headers)
 
 
 async def _gone(request: Request, error: ClientDisconnect) -> Response:

@@ -5,9 +5,9 @@ import time
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .served_model import GeneratedImage
+from .served_model import Generated
 
-_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250)
+_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 2500)
 
 
 class Metrics:
@@ -18,18 +18,22 @@ class Metrics:
         self.latency = self._seconds("request_latency", "From arrival to answer.", "status")
         self.wait = self._seconds("queue_wait", "From joining the queue to running.")
         self.pending = Gauge(
-            "picard_queue_pending", "Requests that wait or run.", registry=self.registry
+            "picard_queue_pending", "Requests and jobs that wait or run.", registry=self.registry
         )
-        self._sampling = self._seconds("sampling", "The pipeline's time for one image.")
+        self.jobs = self._counter("video_jobs", "Video jobs that have ended.", "status")
+        self.clip_bytes = Gauge(
+            "picard_video_bytes", "The size of the clips on disk.", registry=self.registry
+        )
+        self._sampling = self._seconds("sampling", "The pipeline's time for one image or clip.")
         self._counts = {
-            name: self._counter(name, f"The {name} of all finished images.")
+            name: self._counter(name, f"The {name} of all finished images and clips.")
             for name in ("steps", "rounds", "evaluations")
         }
         self._counts["interpolated"] = self._counter(
-            "interpolated", "The steps of all finished images that needed no evaluation."
+            "interpolated", "Those of the steps that needed no evaluation."
         )
 
-    def record(self, generated: GeneratedImage) -> None:
+    def record(self, generated: Generated) -> None:
         self._sampling.observe(generated.seconds)
         for name, counter in self._counts.items():
             counter.inc(getattr(generated.report, name))

@@ -11,9 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from ..checks import Fidelity
 from .bodies import documented, limited
 from .errors import Refusal, as_refusals
+from .fields import SchedulerName
 from .metrics import Metrics
 from .queue import Queue
-from .served_model import Checkpoint, GeneratedImage, ServedModel, report_headers
+from .served_model import Checkpoint, Generated, ServedModel, costs, report_headers
 
 MAX_BODY_BYTES = 32_768
 MAX_PROMPT = 1000
@@ -33,6 +34,7 @@ class RequestBody(BaseModel):
     width: int | None = Field(None, ge=16, le=MAX_SIDE, multiple_of=16)
     height: int | None = Field(None, ge=16, le=MAX_SIDE, multiple_of=16)
     seed: int = Field(default_factory=lambda: secrets.randbelow(2**32), ge=0, lt=2**63)
+    scheduler: SchedulerName | None = None
     fidelity: Fidelity | None = None
 
     def changes(self) -> dict[str, Any]:
@@ -46,10 +48,11 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics) -> APIRouter:
 
     @router.post("/generate", response_class=Response, openapi_extra=documented(RequestBody))
     async def generate(request: Request) -> Response:
+        served.require_kind(video=False, status=422)
         body = await read_body(request, served.takes_prompt)
 
         def work(checkpoint: Checkpoint) -> Response:
-            if hasattr(served.pipe, "_stock_class"):
+            if served.is_pipeline:
                 generated = served.generate(body.changes(), None, checkpoint)
             else:  # `scripts/serve.py` also serves a function that wraps a pipeline.
                 generated = sample(served.pipe, body)
@@ -57,9 +60,7 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics) -> APIRouter:
             return as_png(generated)
 
         with as_refusals(422):
-            if body.width and body.height:
-                served.check_size(body.width, body.height)
-            served.check_fidelity(body.fidelity)
+            served.check(body.changes())
             return await queue.run(request, work)
 
     return router
@@ -80,15 +81,18 @@ async def read_body(request: Request, needs_prompt: bool = True) -> RequestBody:
     return body
 
 
-def sample(pipe: Any, body: RequestBody) -> GeneratedImage:
+def sample(pipe: Any, body: RequestBody) -> Generated:
+    if body.scheduler is not None:
+        raise ValueError("This service cannot change its scheduler. Leave it out.")
     names = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
     given = body.model_dump(exclude={"seed"}, exclude_none=True)
     arguments = {names.get(name, name): value for name, value in given.items()}
     arguments["generator"] = torch.Generator().manual_seed(body.seed)
-    return GeneratedImage.of(pipe, arguments, body.seed)
+    return Generated.of(pipe, arguments, body.seed)
 
 
-def as_png(generated: GeneratedImage) -> Response:
+def as_png(generated: Generated) -> Response:
     png = io.BytesIO()
     generated.image.save(png, "PNG")
-    return Response(png.getvalue(), media_type="image/png", headers=report_headers([generated]))
+    headers = report_headers(costs([generated]))
+    return Response(png.getvalue(), media_type="image/png", headers=headers)

@@ -1,7 +1,8 @@
-"""Requests take turns on one thread, for as long as their clients wait."""
+"""Requests and jobs take turns on one thread, for as long as they are wanted."""
 
 import asyncio
 import time
+import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -16,35 +17,46 @@ from .served_model import Checkpoint
 T = TypeVar("T")
 
 
-class _Turn:
-    """One request's work, which is None once nobody waits for it."""
+class Dropped(ClientDisconnect):
+    """Ends work that nobody wants any more."""
+
+
+class Turn:
+    """One place in the queue. Its `work` is None once it has been dropped."""
+
+    future: Future[Any]
 
     def __init__(self, work: Callable[[Checkpoint], Any]) -> None:
         self.work: Callable[[Checkpoint], Any] | None = work
         self.joined = time.perf_counter()
 
+    def drop(self) -> None:
+        """Leave the queue at once, or if the work is running, stop it at its next checkpoint."""
+        self.work = None
+        self.future.cancel()
+
     def checkpoint(self) -> None:
         if self.work is None:
-            raise ClientDisconnect
+            raise Dropped
 
 
 class Queue:
-    """One request runs, and at most `size` wait.
+    """One turn runs, and at most `size` wait.
 
     Attributes:
-        closed: Why no more requests start, or None while they do.
+        closed: Why no more turns start, or None while they do.
     """
 
     def __init__(self, size: int, metrics: Metrics) -> None:
         self.closed: str | None = None
         self.thread = ThreadPoolExecutor(1, "picard-diffusion")
         self._size, self._metrics = size, metrics
-        self._futures: set[Future[Any]] = set()
+        self._turns: dict[Future[Any], Turn] = {}
         metrics.pending.set_function(lambda: self.pending)
 
     @property
     def pending(self) -> int:
-        return len(self._futures)
+        return len(self._turns)
 
     def require_open(self) -> None:
         if self.closed:
@@ -57,17 +69,26 @@ class Queue:
             raise Refusal(429, message, code="queue_full", headers={"Retry-After": "1"})
 
     def refuse_waiting(self) -> None:
-        for future in self._futures.copy():
+        for future in self._turns.copy():
             future.cancel()
+
+    def drop_all(self) -> None:
+        for turn in self._turns.copy().values():
+            turn.drop()
+
+    def join(self, work: Callable[[Checkpoint], Any]) -> Turn:
+        """Give `work(checkpoint)` the last place. Call it from the event loop."""
+        self.require_room()
+        turn = Turn(work)
+        turn.future = self.thread.submit(self._take, turn)
+        self._turns[turn.future] = turn
+        turn.future.add_done_callback(self._turns.pop)
+        return turn
 
     async def run(self, request: Request, work: Callable[[Checkpoint], T]) -> T:
         """The result of `work(checkpoint)`. The checkpoint raises once the client has gone."""
-        self.require_room()
-        turn = _Turn(work)
-        future = self.thread.submit(self._take, turn)
-        self._futures.add(future)
-        future.add_done_callback(self._futures.discard)
-        result, gone = asyncio.wrap_future(future), asyncio.create_task(_departure(request))
+        turn = self.join(work)
+        result, gone = asyncio.wrap_future(turn.future), asyncio.create_task(_departure(request))
         try:
             await asyncio.wait([result, gone], return_when=asyncio.FIRST_COMPLETED)
             if not result.done():
@@ -76,20 +97,30 @@ class Queue:
                 self.require_open()
             return result.result()
         finally:
-            turn.work = None
-            for awaited in (future, result, gone):
-                awaited.cancel()
+            turn.drop()
+            result.cancel()
+            gone.cancel()
 
-    def _take(self, turn: _Turn) -> Any:
+    def _take(self, turn: Turn) -> Any:
         self.require_open()
         if (work := turn.work) is None:
-            raise ClientDisconnect
+            raise Dropped
         self._metrics.wait.observe(time.perf_counter() - turn.joined)
         try:
             return work(turn.checkpoint)
         except ConnectionError as error:  # A rank is gone: only a restart mends that.
             self.closed = public(error)
             self.require_open()
+        except Exception as error:
+            _free_tensors(error)
+            raise
+
+
+def _free_tensors(error: BaseException | None) -> None:
+    """Clear the variables that an error's frames hold, as the next turn needs their memory."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
 
 
 async def _departure(request: Request) -> None:

@@ -1,41 +1,50 @@
-"""The served model: from a request's settings to an image."""
+"""The served model: from a request's settings to an image or a video's frames."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from PIL import Image
 
-from ..checks import Fidelity
 from ..loading.calls import call_arguments, only_inpaints, timed_call, with_defaults
 from ..loading.images import keep_outside
 from ..loading.models import for_task
 from ..loading.modular import interface_of
+from ..loading.schedulers import check_steps, scheduler_for
 from ..loading.sizes import native_size, size_for
-from ..loading.tasks import needs_image, parameters_of
+from ..loading.tasks import class_for_task, makes_video, needs_image, parameters_of
+from ..loading.video import require_av
 from ..observer import Observer
 from ..options import Options
 from ..report import Report
 from ..settings.model import Settings
+from .errors import BadField, Refusal, blaming
 
 Checkpoint = Callable[[], None]
+OnStep = Callable[[int, int | None, int], None]
 
-SAMPLER_OPTIONS = {"window", "tolerance", "depth", "max_batch_size"}
+#: Those that the pipeline keeps, and that no request changes.
+SAMPLER_OPTIONS = {"window", "tolerance", "max_batch_size"}
+
+_VIDEO_WARM_UP_STEPS = 4  # A whole clip can take many minutes.
 
 
 @dataclass(frozen=True)
 class Source:
-    """What an edit starts from. The mask is white where the image is to be repainted."""
+    """What an edit or a video starts from. The mask is white where the image is to be repainted."""
 
     image: Image.Image
     mask: Image.Image | None
 
 
 @dataclass(frozen=True)
-class GeneratedImage:
-    image: Image.Image
+class Generated:
+    """A video's frames, or the one image, and what they cost."""
+
+    frames: list[Image.Image]
     seed: int
     report: Report
     seconds: float
@@ -44,37 +53,73 @@ class GeneratedImage:
     @classmethod
     def of(cls, pipe: Any, arguments: dict[str, Any], seed: int) -> Self:
         result = timed_call(pipe, arguments, seed)
-        return cls(result.frames[0], seed, result.report, result.seconds, result.is_flagged)
+        return cls(result.frames, seed, result.report, result.seconds, result.is_flagged)
+
+    @property
+    def image(self) -> Image.Image:
+        return self.frames[0]
+
+    def require_unflagged(self) -> None:
+        if self.is_flagged:
+            message = "The model's safety checker blocked the result. Try another prompt or seed."
+            raise Refusal(400, message, code="moderation_blocked")
 
 
-def report_headers(images: list[GeneratedImage]) -> dict[str, str]:
-    """The costs are sums over the images, and the rest is of the first."""
-    first = images[0]
+def costs(results: list[Generated]) -> dict[str, Any]:
+    """The counts and the seconds are sums over the results, and the rest is of the first."""
+    first = results[0]
     values: dict[str, Any] = {
-        name: sum(getattr(generated.report, name) for generated in images)
+        name: sum(getattr(generated.report, name) for generated in results)
         for name in ("steps", "rounds", "evaluations", "interpolated")
     }
     values |= {"window": first.report.window, "ranks": first.report.ranks, "seed": first.seed}
-    values["seconds"] = f"{sum(generated.seconds for generated in images):.3f}"
-    if first.is_flagged:
-        values["flagged"] = "true"
-    return {f"X-Picard-{name.title()}": str(value) for name, value in values.items()}
+    values["seconds"] = round(sum(generated.seconds for generated in results), 3)
+    return values | ({"flagged": "true"} if first.is_flagged else {})
+
+
+def report_headers(values: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        f"X-Picard-{name.title()}": f"{value:.3f}" if name == "seconds" else str(value)
+        for name, value in values.items()
+    }
+
+
+def class_to_serve(name: str, index: Mapping[str, Any]) -> Any:
+    """The pipeline that runs these weights on the least input: text, an image, or a mask too."""
+    for image, mask in ((False, False), (True, False), (True, True)):
+        with suppress(ValueError):
+            chosen = class_for_task(name, index, image, mask)
+            break
+    else:
+        chosen = class_for_task(name, index, image=False, mask=False)  # This says why none does.
+    if makes_video(chosen):
+        require_av()
+    return chosen
 
 
 class ServedModel:
     """A parallel pipeline, which keeps its own window and tolerance, and the requests' defaults.
 
-    Where the settings name no fidelity, the default is the pipeline's own.
+    Where the settings name no fidelity or depth, the default is the pipeline's own. Each request's
+    scheduler is made from the pipeline's, as `generate` makes it from the model's.
     """
 
     def __init__(
-        self, pipe: Any, settings: Settings | None = None, max_pixels: float = math.inf
+        self,
+        pipe: Any,
+        settings: Settings | None = None,
+        max_pixels: float = math.inf,
+        max_frames: float = math.inf,
     ) -> None:
-        self.pipe, self.settings, self._max_pixels = pipe, settings or Settings(), max_pixels
+        self.pipe, self.settings = pipe, settings or Settings()
+        self._max_pixels, self._max_frames = max_pixels, max_frames
         self._editors: dict[bool, Any] = {}
         self._options: Options = getattr(pipe, "_options", Options())
-        if "fidelity" not in self.settings.model_fields_set:
-            self.settings = self.settings.changed(fidelity=self._options.fidelity)
+        for name in {"fidelity", "depth"} - self.settings.model_fields_set:
+            self.settings = self.settings.changed(**{name: getattr(self._options, name)})
+        self.is_pipeline = hasattr(pipe, "_stock_class")  # Or else a function that wraps one.
+        self.makes_video = self.is_pipeline and makes_video(interface_of(pipe))
+        self.takes_prompt = not self.is_pipeline or "prompt" in parameters_of(interface_of(pipe))
 
     @property
     def name(self) -> str:
@@ -82,51 +127,78 @@ class ServedModel:
         model = self.settings.model or "bundled"
         return Path(model).name if Path(model).is_absolute() else model
 
-    @property
-    def takes_prompt(self) -> bool:
-        is_pipeline = hasattr(self.pipe, "_stock_class")
-        return not is_pipeline or "prompt" in parameters_of(interface_of(self.pipe))
-
-    def check_size(self, width: int, height: int) -> None:
-        if width * height > self._max_pixels:
-            raise ValueError(
-                f"{width}x{height} is past this service's limit of {self._max_pixels:,} pixels. "
-                "Ask for a smaller size."
+    def require_kind(self, video: bool, status: int = 400) -> None:
+        """Refuse a route that is for the other kind of model."""
+        if video != self.makes_video:
+            instead = (
+                "video: POST /v1/videos" if not video else "images: POST /v1/images/generations"
             )
+            message = f"This service's model, {self.name}, makes {instead}."
+            raise Refusal(status, message, param="model", code="unsupported_model")
 
-    def check_fidelity(self, fidelity: Fidelity | None) -> None:
-        if fidelity == "close" and self._options.depth is not None:
-            raise ValueError(
-                "This service was started with a depth, which evaluates every step, so fidelity "
-                "cannot be close. Leave it out."
-            )
+    def check(self, changes: dict[str, Any]) -> None:
+        """Refuse what is past this service's limits, which needs no look at the model."""
+        settings = self.settings.changed(**changes)
+        if math.prod(settings.dimensions or ()) > self._max_pixels:
+            limit = f"this service's limit of {self._max_pixels:,} pixels"
+            raise BadField("size", f"{settings.size} is past {limit}. Ask for a smaller size.")
+        if (settings.frames or 0) > self._max_frames:
+            limit = f"this service's limit of {self._max_frames:,}"
+            raise BadField("frames", f"{settings.frames:,} frames are past {limit}. Ask for fewer.")
+        if settings.depth is None:
+            return
+        start = "This service was started with a depth, which"
+        if settings.fidelity == "close":
+            reason = "evaluates every step, so fidelity cannot be close"
+            raise BadField("fidelity", f"{start} {reason}. Leave it out.")
+        if not (settings.scheduler or "picard").startswith("picard"):
+            raise BadField("scheduler", f"{start} needs the scheduler picard or picard-ode.")
+
+    def settings_for(self, changes: dict[str, Any]) -> Settings:
+        settings = self.settings.changed(**changes)
+        # OpenAI's API has no request without a prompt.
+        return settings if self.takes_prompt else settings.changed(prompt=None)
+
+    def editor(self, masked: bool) -> Any:
+        """The pipeline that starts from an image. Make it only while no other thread samples."""
+        if masked not in self._editors:
+            try:
+                self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"This model cannot make that edit: {error}.") from None
+        return self._editors[masked]
 
     def warm_up(self, checkpoint: Checkpoint) -> None:
-        """Make one image at the defaults, which also times the window for its shape."""
+        """Make one image at the defaults, or a few steps of a clip, which also times the window."""
+        changes: dict[str, Any] = {"prompt": "a photo", "seed": 0}
         source, masked = None, only_inpaints(self.pipe)
         if masked or needs_image(interface_of(self.pipe)):
             size = self.settings.dimensions or native_size(self.pipe)
             source = Source(Image.new("RGB", size), Image.new("L", size, 255) if masked else None)
-        self.generate({"prompt": "a photo", "seed": 0}, source, checkpoint)
+        if self.makes_video:
+            changes["steps"] = min(self.settings.steps or math.inf, _VIDEO_WARM_UP_STEPS)
+        self.generate(changes, source, checkpoint)
 
     def generate(
-        self, changes: dict[str, Any], source: Source | None, checkpoint: Checkpoint
-    ) -> GeneratedImage:
+        self,
+        changes: dict[str, Any],
+        source: Source | None,
+        checkpoint: Checkpoint,
+        on_step: OnStep = lambda *_: None,
+    ) -> Generated:
         checkpoint()
-        settings = self.settings.changed(**changes)
-        if not self.takes_prompt:
-            settings = settings.changed(prompt=None)  # OpenAI's API has no request without one.
+        settings = self.settings_for(changes)
+        observer = Observer(checkpoint, on_step=on_step, on_decode=checkpoint)
         if source is None:
-            return self._call(self.pipe, settings, None, None, checkpoint)
-        generated = self._call(
-            self._editor(source), settings, source.image, source.mask, checkpoint
-        )
+            return self._call(self.pipe, settings, None, None, observer)
+        editor = self.editor(masked=source.mask is not None)
+        generated = self._call(editor, settings, source.image, source.mask, observer)
         if source.mask is None:
             return generated
         painted, size = generated.image, source.image.size
         if "size" not in changes and math.prod(size) <= self._max_pixels:
             painted = painted.resize(size, Image.Resampling.LANCZOS)  # What is kept stays exact.
-        return replace(generated, image=keep_outside(painted, source.image, source.mask))
+        return replace(generated, frames=[keep_outside(painted, source.image, source.mask)])
 
     def _call(
         self,
@@ -134,21 +206,25 @@ class ServedModel:
         settings: Settings,
         image: Image.Image | None,
         mask: Image.Image | None,
-        checkpoint: Checkpoint,
-    ) -> GeneratedImage:
-        arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
-        if size := size_for(pipe, settings, image):
-            self.check_size(*size)
-        arguments |= {name: getattr(self._options, name) for name in SAMPLER_OPTIONS}
-        return GeneratedImage.of(
-            pipe, arguments | {"_observer": Observer(checkpoint)}, settings.seed or 0
-        )
+        observer: Observer,
+    ) -> Generated:
+        with _scheduled(pipe, settings):
+            arguments = call_arguments(pipe, with_defaults(pipe, settings), image, mask)
+            if size := size_for(pipe, settings, image):
+                self.check({"size": "{}x{}".format(*size)})
+            arguments |= {name: getattr(self._options, name) for name in SAMPLER_OPTIONS}
+            return Generated.of(pipe, arguments | {"_observer": observer}, settings.seed or 0)
 
-    def _editor(self, source: Source) -> Any:
-        masked = source.mask is not None
-        if masked not in self._editors:
-            try:
-                self._editors[masked] = for_task(self.pipe, image=True, mask=masked)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"This model cannot make that edit: {error}.") from None
-        return self._editors[masked]
+
+@contextmanager
+def _scheduled(pipe: Any, settings: Settings) -> Iterator[None]:
+    """Give the pipeline the scheduler of these settings for the block."""
+    with blaming("scheduler"):
+        own, chosen = pipe.scheduler, scheduler_for(pipe, settings)
+    with blaming("steps"):
+        check_steps(chosen, settings.steps or 1)
+    pipe.scheduler = chosen
+    try:
+        yield
+    finally:
+        pipe.scheduler = own

@@ -1,9 +1,12 @@
-"""The image and the mask of an edit. No pixel is decoded before both headers have passed."""
+"""The images that clients send. No pixel is decoded before every header has passed."""
 
+import base64
+import io
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from PIL import Image, ImageOps
 
@@ -33,8 +36,28 @@ def read_source(image_file: BinaryIO, mask_file: BinaryIO | None) -> Source:
             "The mask has no fully transparent pixel. Send a PNG whose alpha is 0 where the image "
             "is to be repainted.",
         )
-    flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
-    return Source(flat, mask if has_hole else None)
+    return Source(_on_white(image), mask if has_hole else None)
+
+
+def read_image(name: str, file: BinaryIO) -> Image.Image:
+    """The file of that field as RGB, with white behind anything transparent."""
+    return _on_white(_decode(name, _open(name, file)))
+
+
+def inline_file(name: str, url: Any) -> BinaryIO:
+    """The file in a data URL. No other URL and no path is ever opened for a client."""
+    if not (start := isinstance(url, str) and re.match(r"data:[^,]{0,100};base64,", url)):
+        raise _bad(
+            name,
+            f"Send {name} as a file, or as a URL that starts with data:image/png;base64, or the "
+            "like. This service opens no other URLs, paths or file ids.",
+        )
+    with _reading(name):
+        return io.BytesIO(base64.b64decode(url[start.end() :]))
+
+
+def _on_white(image: Image.Image) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
 
 
 def _open(name: str, file: BinaryIO) -> Image.Image:
@@ -59,7 +82,9 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except Image.DecompressionBombError:
         raise _too_large(name) from None
-    except Exception:  # Pillow's decoders raise many kinds.
+    except Exception as error:  # Pillow's decoders raise many kinds.
+        if isinstance(error, MemoryError) or "out of memory" in str(error):
+            raise MemoryError(f"No memory was left to read the {name}.") from error
         raise _bad(name, f"The {name} is damaged, or is none of {', '.join(_FORMATS)}.") from None
 
 

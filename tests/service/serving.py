@@ -14,6 +14,7 @@ import numpy as np
 import openai
 from diffusers import StableDiffusionPipeline
 from helpers import quiet
+from openai.types.shared import ErrorObject
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -37,6 +38,11 @@ class Clients:
     http: httpx.Client
     api: openai.OpenAI
 
+    @property
+    def videos(self):
+        """Unchecked, since the published types have no size as small as the tests' clips."""
+        return self.api.copy(_extra_kwargs={"_strict_response_validation": False}).videos
+
     def metric(self, name, **labels):
         families = text_string_to_metric_families(self.http.get("/metrics").text)
         samples = (sample for family in families for sample in family.samples)
@@ -49,6 +55,31 @@ class Clients:
 
     def until_pending(self, count):
         until(lambda: self.metric("picard_queue_pending") == count)
+
+
+class Gate:
+    """A hook that counts the network's calls, and holds each while it is shut."""
+
+    def __init__(self):
+        self.calls, self.open = 0, threading.Event()
+        self.open.set()
+
+    def __call__(self, *_):
+        self.calls += 1
+        assert self.open.wait(60)
+
+    def shut(self):
+        self.open.clear()
+        self.calls = 0
+
+
+@contextmanager
+def gated(network):
+    with network.register_forward_pre_hook(gate := Gate()):
+        try:
+            yield gate
+        finally:
+            gate.open.set()
 
 
 @contextmanager
@@ -70,12 +101,12 @@ def clients(url):
 
 
 @contextmanager
-def starting(stock, queue=2, window=4, max_pixels=64 * 64, **settings):
+def starting(stock, queue=2, window=4, tolerance="auto", max_pixels=64 * 64, **settings):
     """A server that may still be warming up, its thread and its clients."""
-    served = ServedModel(
-        parallelize(stock, window=window), Settings(steps=STEPS, **settings), max_pixels
-    )
-    server, sockets = Server(served, queue, KEY), bind("127.0.0.1", 0)
+    extras = {name: settings.pop(name) for name in ("origins", "store") if name in settings}
+    fast = parallelize(stock, window=window, tolerance=tolerance)
+    served = ServedModel(fast, Settings(steps=STEPS, **settings), max_pixels, max_frames=21)
+    server, sockets = Server(served, queue, KEY, **extras), bind("127.0.0.1", 0)
     thread = threading.Thread(target=server.run, args=[sockets], daemon=True)
     with sockets[0], clients(url_of(sockets[0])) as ours:
         thread.start()
@@ -107,6 +138,12 @@ def until(condition):
     while not condition():
         assert time.monotonic() < deadline, "It never came to pass."
         time.sleep(0.02)
+
+
+def error_of(answer, status):
+    assert answer.status_code == status, answer.text
+    assert answer.json()["error"].keys() == {"message", "type", "param", "code"}
+    return ErrorObject.model_validate(answer.json()["error"])
 
 
 def opened(entry):

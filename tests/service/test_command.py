@@ -9,14 +9,17 @@ import pytest
 import tiny
 import zoo
 from click.testing import CliRunner
-from helpers import seeded, slow
+from fastapi.testclient import TestClient
+from helpers import draw, seeded, slow, use
 from PIL import Image
 from serving import STEPS, distance, encoded, opened, running
 from zoo.inputs import photo
 
+from picard_diffusion import parallelize
 from picard_diffusion.cli import main
 from picard_diffusion.loading.models import load_pipeline
-from picard_diffusion.loading.tasks import class_for_service
+from picard_diffusion.service import server
+from picard_diffusion.service.served_model import class_to_serve
 from picard_diffusion.settings.model import Settings
 
 
@@ -56,6 +59,58 @@ def test_a_warning_beyond_loopback_without_a_key(tmp_path, host, key, warns):
     assert any("no API key" in line for line in notes) == warns
 
 
+def test_bad_flags_of_the_service_are_named_before_the_model_loads(tmp_path):
+    (tmp_path / "file").touch()
+    for flags, words in [
+        ("--cors=localhost:5173", "such as http://localhost:5173"),
+        ("--cors=https://example.com/app", "no path"),
+        ("--frames=305", "past --max-frames 301"),
+        ("--video-gb=nan", "above 0"),
+        (f"--video-folder={tmp_path / 'file'}", "Choose another --video-folder"),
+    ]:
+        (line,) = failure(flags, "--port=0", f"--model={tmp_path}")
+        assert words in line
+    assert "any web page" in failure("--cors=*", "--port=0", f"--model={tmp_path}")[0]
+
+
+def test_a_video_model_names_its_missing_extra_before_the_weights_load(tmp_path, monkeypatch):
+    (tmp_path / "model_index.json").write_text('{"_class_name": "WanPipeline"}')
+    monkeypatch.setitem(sys.modules, "av", None)
+    assert "picard-diffusion[video]" in failure("--port=0", f"--model={tmp_path}")[-1]
+
+
+@pytest.fixture
+def app_of(monkeypatch):
+    """A client for the app that the command builds from some flags, which then never listens."""
+
+    def build(*flags):
+        apps = []
+        monkeypatch.setattr(server.Server, "run", lambda self, _: apps.append(self.config.app))
+        result = CliRunner().invoke(main, ["serve", "--port=0", "--device=cpu", *flags])
+        assert result.exit_code == 0, result.stderr
+        return TestClient(apps[0])
+
+    return build
+
+
+def test_the_flags_scheduler_does_not_leak_into_a_requests(app_of, stock):
+    client = app_of("--scheduler=dpm++-karras", "--window=1", "--cors=HTTPS://Example.com:443/")
+    order = {"prompt": "a bag", "seed": 1, "steps": 4, "scheduler": "euler"}
+    answer = client.post("/generate", json=order, headers={"Origin": "https://example.com"})
+    expected = draw(use(stock, "EulerDiscrete"), "a bag", 1, 4, output_type="pil").images[0]
+    assert distance(Image.open(io.BytesIO(answer.content)), expected) == 0
+    assert answer.headers["Access-Control-Allow-Origin"] == "https://example.com"
+
+
+def test_a_depth_is_served_with_its_own_schedulers_only(app_of, stock):
+    client, order = app_of("--depth=4"), {"prompt": "a bag", "seed": 1, "steps": 4}
+    expected = draw(parallelize(use(stock, "Picard"), depth=4), "a bag", 1, 4, output_type="pil")
+    answer = client.post("/generate", json=order)
+    assert distance(Image.open(io.BytesIO(answer.content)), expected.images[0]) == 0
+    assert answer.headers["X-Picard-Rounds"] == str(expected.report.rounds)
+    assert "picard-ode" in client.post("/generate", json=order | {"scheduler": "ddim"}).text
+
+
 def test_both_routes_mean_by_a_field_what_generate_does():
     """Qwen-Image ignores the argument that others call their guidance."""
     stock, _ = zoo.build("QwenImagePipeline")
@@ -87,7 +142,7 @@ def test_a_seed_also_fixes_noise_that_a_loop_draws_globally():
 )
 def test_an_editing_model_serves_edits_only(name, tmp_path):
     zoo.build(name)[0].save_pretrained(tmp_path / "model")
-    stock = load_pipeline(Settings(model=str(tmp_path / "model")), False, class_for_service)
+    stock = load_pipeline(Settings(model=str(tmp_path / "model")), False, class_to_serve)
     image = encoded(Image.new("RGBA" if "Fill" in name else "RGB", (16, 16)))
     with running(stock, size="16x16") as service:
         assert opened(service.api.images.edit(prompt="a", image=image).data[0]).size == (16, 16)

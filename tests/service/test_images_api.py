@@ -1,7 +1,9 @@
 """OpenAI's image API, through OpenAI's client."""
 
+import errno
 import io
 import struct
+import tempfile
 import zlib
 from typing import get_type_hints
 
@@ -10,11 +12,10 @@ import numpy as np
 import openai
 import pytest
 from diffusers import StableDiffusionImg2ImgPipeline, StableDiffusionInpaintPipeline
-from helpers import draw, quiet
+from helpers import draw, quiet, use
 from openai.types import image_edit_params, image_generate_params
-from openai.types.shared import ErrorObject
 from PIL import Image, ImageFile
-from serving import KEY, STEPS, bundled, distance, encoded, opened, running
+from serving import KEY, STEPS, bundled, distance, encoded, error_of, opened, running
 
 from picard_diffusion import parallelize
 from picard_diffusion.service import links
@@ -45,12 +46,6 @@ def with_hole(image):
     alpha = Image.new("L", image.size, 255 if image is PHOTO else 128)
     alpha.paste(0, HOLE)
     return Image.merge("RGBA", (*image.split(), alpha))
-
-
-def error_of(answer, status):
-    assert answer.status_code == status, answer.text
-    assert answer.json()["error"].keys() == {"message", "type", "param", "code"}
-    return ErrorObject.model_validate(answer.json()["error"])
 
 
 def test_each_image_is_the_pipelines_own_for_its_seed(service, stock):
@@ -188,6 +183,9 @@ def test_an_opaque_image_is_redrawn_as_a_viewer_shows_it(service, stock, upload)
         ("size", "0x0", "WIDTHxHEIGHT"),
         ("size", "72x64", "4,096 pixels"),
         ("steps", 1001, "1000"),
+        ("steps", 1000, "at most 999"),
+        ("scheduler", "oiler", "use one of"),
+        ("scheduler", "flow-euler", "does not fit this model"),
         ("seed", 2**63, "less than"),
         ("output_format", "svg", "'webp'"),
         ("background", "transparent", "'opaque'"),
@@ -201,6 +199,59 @@ def test_a_bad_field_is_named(service, name, value, words):
         service.api.images.generate(prompt="a bag", extra_body={name: value})
     assert (caught.value.param, caught.value.type) == (name, "invalid_request_error")
     assert words in caught.value.body["message"]
+
+
+def test_a_requests_scheduler_is_made_from_the_models_and_is_not_kept():
+    """Made from the service's default, Euler would inherit its Karras spacing."""
+    order = {"prompt": "a bag", "seed": 1}
+    with running(bundled(), scheduler="dpm++-karras", guidance=3) as service:
+        images = service.api.images
+        chosen = images.generate(prompt="a bag", extra_body=order | {"scheduler": "euler"})
+        default = images.generate(prompt="a bag", extra_body=order)
+        plain = service.http.post("/generate", json=order | {"scheduler": "Euler"})
+        ours = order | {"scheduler": "euler"}
+        edited = images.edit(prompt="a bag", image=encoded(PHOTO), extra_body=ours)
+    euler = use(bundled(), "EulerDiscrete")
+    karras = use(bundled(), "DPMSolverMultistep", use_karras_sigmas=True)
+    img2img = quiet(StableDiffusionImg2ImgPipeline(**euler.components))
+    for answer, pipe, more in [
+        (chosen, euler, {}),
+        (default, karras, {}),
+        (edited, img2img, {"image": PHOTO}),
+    ]:
+        assert distance(opened(answer.data[0]), expected(pipe, "a bag", 1, **more).images[0]) <= 1
+    assert distance(Image.open(io.BytesIO(plain.content)), opened(chosen.data[0])) == 0
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "error", "status", "code"),
+    [
+        (tempfile.SpooledTemporaryFile, "write", MemoryError(), 500, "out_of_memory"),
+        (ImageFile.ImageFile, "load_prepare", MemoryError(), 500, "out_of_memory"),
+        (Image, "alpha_composite", MemoryError(), 500, "out_of_memory"),
+        (tempfile.SpooledTemporaryFile, "write", OSError(errno.ENOSPC, ""), 507, "storage_full"),
+        (Image, "alpha_composite", KeyError(), 500, "server_error"),
+    ],
+    ids=["receiving", "decoding", "flattening", "full disk", "a bug"],
+)
+def test_a_fault_in_reading_an_upload_gets_the_error_object(
+    service, monkeypatch, owner, name, error, status, code
+):
+    def fail(*_):
+        raise error
+
+    files, labels = {"image": encoded(PHOTO)}, {"route": EDITS, "status": str(status)}
+    before = service.metric("picard_requests_total", **labels)
+    monkeypatch.setattr(owner, name, fail)
+    refusal = error_of(service.http.post(EDITS, data={"prompt": "a"}, files=files), status)
+    assert (refusal.code, refusal.type) == (code, "server_error")
+    assert service.metric("picard_requests_total", **labels) == before + 1
+
+
+def test_an_image_model_says_so_when_asked_for_video(service):
+    error = error_of(service.http.post("/v1/videos", json={"prompt": "a"}), 400)
+    assert (error.code, "/v1/images/generations" in error.message) == ("unsupported_model", True)
+    assert service.http.get("/v1/videos").json()["data"] == []
 
 
 def test_too_few_steps_for_the_default_strength(service):

@@ -1,27 +1,15 @@
 """Clients that leave, start-up and shut-down. A gate in the network decides what happens when."""
 
 import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import httpx
 import openai
 import pytest
-from serving import bundled, running, send, starting, until
+from serving import bundled, gated, running, send, starting, until
 
 from picard_diffusion.service import server as server_module
-
-
-class Gate:
-    """Counts the network's calls, and holds each while it is shut."""
-
-    def __init__(self):
-        self.calls, self.open = 0, threading.Event()
-
-    def __call__(self, *_):
-        self.calls += 1
-        assert self.open.wait(60)
 
 
 @pytest.fixture(scope="module")
@@ -31,21 +19,14 @@ def stock():
 
 @pytest.fixture
 def gate(stock):
-    with stock.unet.register_forward_pre_hook(gate := Gate()):
-        gate.open.set()
+    with gated(stock.unet) as gate:
         yield gate
-        gate.open.set()
-
-
-def hold(gate):
-    gate.open.clear()
-    gate.calls = 0
 
 
 @pytest.mark.parametrize(("route", "window"), [("/v1/images/generations", 4), ("/generate", 1)])
 def test_clients_that_leave_cost_no_further_round(stock, gate, capfd, caplog, route, window):
     with running(stock, queue=2, window=window) as service:
-        hold(gate)
+        gate.shut()
         with send(service, route):
             until(lambda: gate.calls)
             with send(service, route), send(service, route), send(service, route, missing=1):
@@ -63,7 +44,7 @@ def test_clients_that_leave_cost_no_further_round(stock, gate, capfd, caplog, ro
 
 
 def test_the_window_is_timed_before_the_service_is_ready(stock, gate, tmp_path):
-    hold(gate)
+    gate.shut()
     with starting(stock, window="auto") as (server, _, service):
         until(lambda: gate.calls)
         with pytest.raises(httpx.ConnectError):
@@ -80,7 +61,7 @@ def test_the_window_is_timed_before_the_service_is_ready(stock, gate, tmp_path):
 
 
 def test_a_signal_ends_the_warm_up(stock, gate):
-    hold(gate)
+    gate.shut()
     with starting(stock, window=1) as (server, thread, _):
         until(lambda: gate.calls)
         server.handle_exit(signal.SIGTERM, None)
@@ -96,7 +77,7 @@ def test_a_signal_lets_only_the_running_request_finish(stock, gate, monkeypatch,
         server, thread, service = stack.enter_context(starting(stock))
         pool = stack.enter_context(ThreadPoolExecutor(2))
         until(lambda: server.started)
-        hold(gate)
+        gate.shut()
         stack.enter_context(send(service, missing=1))  # A stalled upload must not keep it alive.
         first = pool.submit(service.api.images.generate, prompt="a bag", n=2)
         until(lambda: gate.calls)

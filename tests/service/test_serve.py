@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
+import av
 import httpx
 import numpy as np
 import psutil
@@ -132,6 +133,40 @@ def test_two_ranks_under_torchrun_with_two_calls_a_step(tmp_path, capfd):
     assert last.result().headers["X-Picard-Ranks"] == "2"
     assert int(last.result().headers["X-Picard-Rounds"]) < 10 * 12
     assert "Finishing the running request" in capfd.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Sora API:DeprecationWarning")
+def test_video_jobs_on_two_ranks_and_after_a_restart(tmp_path, capfd):
+    stock, _ = zoo.build("WanPipeline")
+    stock.save_pretrained(tmp_path / "model")
+    flags = ["--size=32", "--frames=5", "--steps=8", "--window=2", "--tolerance=0"]
+    flags += [f"--model={tmp_path / 'model'}", f"--video-folder={tmp_path / 'clips'}"]
+    arguments = ["-m", "picard_diffusion", "serve", *flags]
+    with launched(arguments, rank_environments(2)) as (service, ranks):
+        endless = service.videos.create(prompt="a coat", extra_body={"steps": 1000})
+        job = service.videos.create(prompt="a red bag", extra_body={"seed": 1})
+        until(lambda: service.videos.retrieve(endless.id).progress)
+        service.videos.delete(endless.id)
+        service.until_started(2)
+        for rank in ranks:
+            rank.send_signal(signal.SIGTERM)
+        assert [rank.wait(timeout=120) for rank in ranks] == [0, 0]
+    with launched(arguments, [None]) as (service, _):
+        [kept] = service.videos.list()
+        clip = service.videos.download_content(job.id).content
+    assert (kept.status, kept.report["ranks"]) == ("completed", 2)
+    sizes = {"width": 32, "height": 32, "num_frames": 5, "num_inference_steps": 8}
+
+    def error(seed):
+        """Against the stock frames, which the MP4 only approaches."""
+        frames = stock("a red bag", generator=seeded(seed), **sizes).frames[0]
+        with av.open(io.BytesIO(clip)) as container:
+            ours = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+        return np.abs((np.stack(ours) - 255 * frames) @ [0.299, 0.587, 0.114]).mean()
+
+    assert error(1) < error(2) / 3
+    assert "Traceback" not in capfd.readouterr().err
 
 
 @pytest.mark.slow
