@@ -137,21 +137,20 @@ def test_two_ranks_under_torchrun_with_two_calls_a_step(tmp_path, capfd):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Sora API:DeprecationWarning")
-def test_video_jobs_on_two_ranks_and_after_a_restart(tmp_path, capfd):
+def test_video_jobs_on_two_devices_and_after_a_restart(tmp_path, capfd):
     stock, _ = zoo.build("WanPipeline")
     stock.save_pretrained(tmp_path / "model")
     flags = ["--size=32", "--frames=5", "--steps=8", "--window=2", "--tolerance=0"]
     flags += [f"--model={tmp_path / 'model'}", f"--video-folder={tmp_path / 'clips'}"]
     arguments = ["-m", "picard_diffusion", "serve", *flags]
-    with launched(arguments, rank_environments(2)) as (service, ranks):
+    with launched([*arguments, "--devices=cpu,cpu"], [None]) as (service, [process]):
         endless = service.videos.create(prompt="a coat", extra_body={"steps": 1000})
         job = service.videos.create(prompt="a red bag", extra_body={"seed": 1})
         until(lambda: service.videos.retrieve(endless.id).progress)
         service.videos.delete(endless.id)
         service.until_started(2)
-        for rank in ranks:
-            rank.send_signal(signal.SIGTERM)
-        assert [rank.wait(timeout=120) for rank in ranks] == [0, 0]
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(timeout=120) == 0
     with launched(arguments, [None]) as (service, _):
         [kept] = service.videos.list()
         clip = service.videos.download_content(job.id).content
