@@ -131,7 +131,7 @@ class JobStore:
             folder.mkdir(0o700, parents=True, exist_ok=True)  # Someone may have cleared the cache.
             if shutil.disk_usage(folder).free < expected_bytes:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))
-            self._write(self._path(job, ".json"), _record(job))
+            self._save(job)
             self._jobs[job.id] = job
 
     def complete(self, job: Job, clip: bytes, **facts: Any) -> bool:
@@ -146,7 +146,7 @@ class JobStore:
             if job.id not in self._jobs:
                 return False
             self._make_room(len(clip))
-            self._write(self.clip_path(job), clip)
+            write_atomically(self.clip_path(job), clip, replace=True)
             self._clip_sizes[job.id] = len(clip)
             self._end(job, status="completed", progress=100, **facts)
             return True
@@ -187,7 +187,7 @@ class JobStore:
         """Replace the job by its last state in one move, so that no reader sees half of that."""
         job = self._expiring(job.model_copy(update=changes | {"completed_at": int(time.time())}))
         with suppress(OSError):  # The next start can tell from the clip how the job ended.
-            self._write(self._path(job, ".json"), _record(job))
+            self._save(job)
         self._jobs[job.id] = job
 
     def _expiring(self, job: Job) -> Job:
@@ -219,16 +219,9 @@ class JobStore:
         assert self._folder is not None
         return self._folder / f"{job.id}{suffix}"
 
-    @staticmethod
-    def _write(path: Path, data: bytes) -> None:
-        try:
-            write_atomically(path, data, replace=True)
-        except OSError as error:  # That of a full disk names no file.
-            raise OSError(error.errno, error.strerror, str(path)) from None
-
-
-def _record(job: Job) -> bytes:
-    return json.dumps({"version": VERSION, "job": job.model_dump()}).encode()
+    def _save(self, job: Job) -> None:
+        record = json.dumps({"version": VERSION, "job": job.model_dump()})
+        write_atomically(self._path(job, ".json"), record.encode(), replace=True)
 
 
 def _has_expired(job: Job) -> bool:

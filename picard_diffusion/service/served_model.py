@@ -16,11 +16,11 @@ from ..loading.modular import interface_of
 from ..loading.schedulers import check_steps, scheduler_for
 from ..loading.sizes import native_size, size_for
 from ..loading.tasks import class_for_task, makes_video, needs_image, parameters_of
-from ..loading.video import require_av
 from ..observer import Observer
 from ..options import Options
 from ..report import Report
 from ..settings.model import Settings
+from ..settings.tags import require_av
 from .errors import BadField, Refusal, blaming
 
 Checkpoint = Callable[[], None]
@@ -72,7 +72,8 @@ def costs(results: list[Generated]) -> dict[str, Any]:
         name: sum(getattr(generated.report, name) for generated in results)
         for name in ("steps", "rounds", "evaluations", "interpolated")
     }
-    values |= {"window": first.report.window, "ranks": first.report.ranks, "seed": first.seed}
+    values |= {name: getattr(first.report, name) for name in ("window", "ranks", "devices")}
+    values["seed"] = first.seed
     values["seconds"] = round(sum(generated.seconds for generated in results), 3)
     return values | ({"flagged": "true"} if first.is_flagged else {})
 
@@ -177,6 +178,7 @@ class ServedModel:
             source = Source(Image.new("RGB", size), Image.new("L", size, 255) if masked else None)
         if self.makes_video:
             changes["steps"] = min(self.settings.steps or math.inf, _VIDEO_WARM_UP_STEPS)
+            changes["fidelity"] = "same"  # Or it would warn that so few steps leave none to skip.
         self.generate(changes, source, checkpoint)
 
     def generate(

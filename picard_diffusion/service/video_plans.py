@@ -1,7 +1,6 @@
 """Checking a video request against the model, so that a bad one never becomes a job."""
 
 import copy
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -46,12 +45,13 @@ class Planner:
         pipe, changes = self._pipeline_for(image), request.changes()
         self._served.check(changes)
         settings = with_defaults(pipe, self._served.settings_for(changes))
-        assert settings.fps is not None  # Every video model has a default.
+        fps = settings.fps
+        assert fps is not None  # Every video model has a default.
         if request.frames is not None:
             with blaming("frames"):
                 check_frames(pipe, request.frames)
         elif request.seconds is not None:
-            changes["frames"] = _nearest_length(pipe, request.seconds * settings.fps)
+            changes["frames"] = _nearest_length(pipe, request.seconds * fps)
             settings = settings.changed(frames=changes["frames"])
             with blaming("seconds"):
                 self._served.check(changes)
@@ -64,9 +64,9 @@ class Planner:
         # Without the steps, whose test may reset the random stream under the running job.
         arguments = call_arguments(pipe, settings.changed(steps=None), image)
         if image is None:
-            return Plan(changes, None, size, frames, settings.fps)
+            return Plan(changes, None, size, frames, fps)
         changes["size"] = "{}x{}".format(*size)  # The image waits at this size, to save memory.
-        return Plan(changes, Source(arguments["image"], None), size, frames, settings.fps)
+        return Plan(changes, Source(arguments["image"], None), size, frames, fps)
 
     def _pipeline_for(self, image: Image.Image | None) -> Any:
         if image is None and self._from_text is None:
@@ -84,12 +84,13 @@ def _idle(pipe: Any) -> Any:
 
 def _nearest_length(pipe: Any, frames: float) -> int:
     """The number of frames that the model can make and that lies nearest. One always can be."""
-    for distance in itertools.count():
+    distance = 0
+    while True:
         for count in (round(frames) + distance, round(frames) - distance):
             with suppress(ValueError):
                 check_frames(pipe, count := max(1, count))
                 return count
-    raise AssertionError
+        distance += 1
 
 
 def _trained_length(pipe: Any) -> int:

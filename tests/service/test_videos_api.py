@@ -6,6 +6,7 @@ import io
 import os
 import shutil
 import signal
+import weakref
 from contextlib import ExitStack
 from types import SimpleNamespace
 from typing import get_type_hints
@@ -113,6 +114,7 @@ def test_a_job_makes_the_stock_pipelines_clip(service, wan, frames, folder):
     assert answer.response.headers["X-Picard-Rounds"] == str(job.report["rounds"])
     part = service.http.get(f"{VIDEOS}/{job.id}/content", headers={"Range": "bytes=4-7"})
     assert (part.status_code, part.content) == (206, b"ftyp")
+    assert job.report["devices"] == 1
     assert service.metric("picard_rounds_total") == before[0] + job.report["rounds"]
     assert service.metric("picard_video_bytes") == before[1] + len(answer.content)
     with pytest.raises(openai.BadRequestError, match="no thumbnails"):
@@ -284,13 +286,17 @@ def test_progress_follows_the_steps(wan):
     ],
 )
 def test_a_failed_job_says_why_and_the_service_goes_on(service, wan, error, code):
+    tensors = []
+
     def fail(*_):
+        tensors.append(weakref.ref(tensor := torch.zeros(1)))  # noqa: F841
         raise error
 
     with wan.text_encoder.register_forward_pre_hook(fail):
         job = make(service, **QUICK)
     Video.model_validate(job.to_dict(warnings=False) | {"size": "1280x720"})
     assert (job.status, job.error.code) == ("failed", code)
+    assert tensors[0]() is None  # Though the error lives on.
     assert "ann" not in job.error.message.split("/")
     with pytest.raises(openai.NotFoundError, match="This video failed"):
         service.videos.download_content(job.id)
