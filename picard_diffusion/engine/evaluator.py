@@ -64,11 +64,6 @@ class Evaluator:
         """Whether several devices of this process share the rounds."""
         return isinstance(self.runner, ThreadRunner) and self.runner.workers > 1
 
-    def use_devices(self, count: int) -> None:
-        """Give the next rounds to this many of the process's devices."""
-        self.runner.workers = count
-        self.rounds.invalidate()
-
     def follow_edits(self) -> bool:
         """Whether the loop or a callback has changed the networks since the last call."""
         if not self._target.may_edit():

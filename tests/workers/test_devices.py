@@ -19,6 +19,7 @@ import torch
 import zoo
 from helpers import assert_same, draw, quiet, seeded, slow
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from picard_diffusion import PicardStableDiffusionPipeline, parallelize, speculate
 from picard_diffusion.workers.threads import blueprint, copies, devices, weights
@@ -218,6 +219,37 @@ def test_every_gpu_follows_a_layer_that_the_loop_replaces(gpus):
     with torch.no_grad():
         assert_same(speculate(loop, network, devices="all", **EXACT).value, loop(network), 1e-5)
     assert len({device for _, device in callers}) >= min(gpus, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_callback_switches_an_ip_adapter_off():
+    pipe, arguments = tiny.build("StableDiffusion")
+    arguments["ip_adapter_image_embeds"] = tiny.add_ip_adapter(pipe)
+
+    def switch_off(pipe, step, timestep, values):
+        pipe.set_ip_adapter_scale(float(step < 1))
+        return values
+
+    def image(pipe, **more):
+        pipe.set_ip_adapter_scale(1.0)
+        return sample(pipe, arguments, **more).images
+
+    untouched, expected = image(pipe), image(pipe, callback_on_step_end=switch_off)
+    assert (expected - untouched).norm() > 1e-3 * expected.norm()
+    fast = parallelize(pipe, devices=CPUS, **EXACT)
+    assert_same(image(fast, callback_on_step_end=switch_off), expected, 1e-4)
+
+
+def test_a_dispatch_mode_that_the_threads_would_lack_ends_parallel_sampling():
+    class Doubling(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            result = operation(*args, **kwargs or {})
+            return 2 * result if operation is torch.ops.aten.addmm.default else result
+
+    network = linear()
+    with Doubling(), pytest.warns(RuntimeWarning, match="the dispatch mode Doubling"):
+        assert_same(speculate(loop, network, devices=CPUS, window=4).value, loop(network))
 
 
 def test_a_change_that_cannot_be_copied_ends_parallel_sampling(stock):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...internals import parameters_of
-from ...networks.watch import parts_of
+from ...networks.parts import parts_of
 from ...objects.flat import is_float
 from ...objects.modes import device_of
 from ...options import Options
@@ -51,7 +51,7 @@ class WindowChooser:
         automatic, window = self._choose(sampler, first, seconds)
         automatic.explain(window)
         if window == ONE_DEVICE:
-            self._evaluator.use_devices(1)
+            self._evaluator.runner.workers = 1
             self._evaluator.seconds.clear()
             _, window = self._choose(sampler, first, automatic.timings.alone or seconds)
         return max(1, window)
@@ -122,11 +122,11 @@ class WindowChooser:
             return seconds
 
         def measure_alone(width: int) -> float:
-            evaluator.use_devices(1)
+            evaluator.runner.workers = 1
             try:
                 return measure(width)
             finally:
-                evaluator.use_devices(workers)
+                evaluator.runner.workers = workers
 
         costs = Costs(rows, workers, skips=self._options.may_skip)
         return AutomaticWindow(

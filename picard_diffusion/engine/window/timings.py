@@ -6,18 +6,16 @@ import logging
 import math
 import os
 import platform
-from collections import Counter
 from contextlib import suppress
-from inspect import isfunction
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from filelock import FileLock
 
-from ... import internals
 from ...files import cache_folder, write_atomically
-from ...networks.watch import parts_of, processor_of
+from ...internals import default_attention_backend
+from ...networks.parts import build_of
 from ...objects.modes import autocast_of
 
 logger = logging.getLogger("picard_diffusion")
@@ -48,7 +46,7 @@ class Timings:
 
     def __init__(self, models: list[Any], device: torch.device, context: Any) -> None:
         """`context` is all else that the cost depends on, as JSON data."""
-        key = json.dumps([_FORMAT, _machine(device), _networks(models), context], default=str)
+        key = json.dumps([_FORMAT, _machine(device), build_of(models), context], default=str)
         self.path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
         self.seconds: dict[int, float] = {}
         self.read()
@@ -123,25 +121,9 @@ def _machine(device: torch.device) -> Any:
         hardware = f"{device.type} {platform.machine()} {os.cpu_count()} {torch.get_num_threads()}"
     kernels = torch.backends.cuda
     attention = (
-        internals.default_attention_backend(),
+        default_attention_backend(),
         kernels.flash_sdp_enabled(),
         kernels.mem_efficient_sdp_enabled(),
         kernels.cudnn_sdp_enabled(),
     )
     return torch.__version__, hardware, attention, autocast_of(device)
-
-
-def _networks(models: list[Any]) -> Any:
-    """Their build, storage, offloading, compiling and attention, but not the weights' values."""
-    kinds: Counter[Any] = Counter()
-    for part in parts_of(models):
-        processor = processor_of(part)
-        weights = filter(lambda w: w is not None, internals.parameters_of(part).values())
-        kinds[
-            part.__qualname__ if isfunction(part) else type(part),
-            *((type(weight), weight.dtype, weight.shape) for weight in weights),
-            (type(processor), internals.attention_backend_of(processor)),
-            (type(internals.offload_hook_of(part)), not internals.is_compiled_part(part)),
-            *internals.diffusers_hooks_of(part),
-        ] += 1
-    return repr(kinds)

@@ -138,7 +138,7 @@ class _Pickler(pickle.Pickler):
 
     def persistent_id(self, value: Any) -> Any:
         """A shared object's number, the complement of a tensor's, or a bool for the device."""
-        kind = type(value)
+        kind: Any = type(value)
         if kind is str:
             return True if value == self._home_name != "cpu" else None
         if kind is torch.device:
@@ -299,7 +299,8 @@ def _filled(make: Any, arguments: tuple[Any, ...], attributes: dict[str, Any]) -
 
 def _fill(made: Any, attributes: dict[str, Any]) -> None:
     """Past `__setattr__` and any property."""
-    slots = ("cell_contents",) if type(made) is CellType else slots_of(type(made))
+    kind: Any = type(made)
+    slots = ("cell_contents",) if kind is CellType else slots_of(kind)
     for name, value in attributes.items():
         if name in slots:
             object.__setattr__(made, name, value)

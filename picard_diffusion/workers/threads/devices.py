@@ -8,7 +8,7 @@ import torch
 
 from ...internals import diffusers_hooks_of, offload_hook_of, parameters_of
 from ...networks.guards import is_compiled, split_in
-from ...networks.watch import parts_of
+from ...networks.parts import parts_of
 from ...objects.modes import device_of
 from ...options import Devices
 

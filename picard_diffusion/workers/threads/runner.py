@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...networks.watch import parts_of, processor_of
+from ...internals import dispatch_modes
+from ...networks.parts import parts_of, processor_of
 from ...objects.flat import CannotParallelize
-from ...objects.origins import is_library_module
+from ...objects.origins import is_foreign_module, is_library_module
 from ...objects.state import State
 from ..batch import Batch
 from ..evaluation import Networks
@@ -51,8 +52,10 @@ class ThreadRunner:
 
     def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
         own, *others = shares
-        if self._is_stale and any(others):
-            self._update_copies()
+        if any(others):
+            _require_no_dispatch_mode()
+            if self._is_stale:
+                self._update_copies()
         senders = [*self._senders.items()][: len(others)]
         sent = {one: mover.share(x) for (one, mover), x in zip(senders, others, strict=True)}
         busy = [replica for replica, share in sent.items() if share]
@@ -116,6 +119,15 @@ class ThreadRunner:
             reply and [(layout, [*map(back.leaf, leaves)]) for layout, leaves in reply]
             for reply in job.result()
         ]
+
+
+def _require_no_dispatch_mode() -> None:
+    """Such a mode belongs to one thread, and entering it on several is not safe."""
+    for kind in map(type, dispatch_modes()):
+        if is_foreign_module(kind.__module__):
+            raise CannotParallelize(
+                f"the dispatch mode {kind.__name__} does not reach the threads of the other devices"
+            )
 
 
 class _Mover:

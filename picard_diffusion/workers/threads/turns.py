@@ -16,7 +16,8 @@ import torch
 from torch import nn
 
 from ...internals import attention_backend_of, children_of, default_attention_backend
-from ...networks.watch import processor_of, unknown_code
+from ...networks.parts import processor_of
+from ...objects.origins import is_known_function
 
 _TURN = 0.002  # Seconds after which a thread hands over, at its next block.
 _PATIENCE = 0.01  # A thread that takes longer is waiting for its device, and loses its turn.
@@ -38,10 +39,10 @@ class Stops:
         self.blocks = [x for layers in lists for x in layers if x is not None and children_of(x)]
         children = {id(child) for module in modules for child in children_of(module).values()}
         self.roots = [module for module in modules if id(module) not in children]
-        unknown = {id(module) for module in modules if unknown_code([], [module])}
+        unknown = {id(module): module for module in modules if _is_unknown(module)}
         self.is_unknown = bool(unknown)
         attention = [module for module in modules if processor_of(module) is not None]
-        own = [x for x in modules if id(x) in unknown and _names_a_switch(type(x).forward)]
+        own = [module for module in unknown.values() if _names_a_switch(module.forward)]
         self._attending = [*own, *attention]
         self._may_switch = bool(own) or any(
             id(x) in unknown or _is_native(attention_backend_of(processor_of(x))) for x in attention
@@ -153,6 +154,12 @@ def _keeping_attention_on() -> Iterator[None]:
     finally:
         for name in were_on:
             getattr(kernels, f"enable_{name}_sdp")(True)
+
+
+def _is_unknown(module: nn.Module) -> bool:
+    processor = processor_of(module)
+    code = module.forward, type(processor).__call__ if callable(processor) else None
+    return not all(map(is_known_function, code))
 
 
 def _is_native(backend: Any) -> bool:
