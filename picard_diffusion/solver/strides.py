@@ -23,7 +23,7 @@ _OF_DOUBT = 0.5
 _OF_MISS = 1.2  # A miss may pass what was aimed at, since it costs a round to remove.
 _OF_MOVE_IF_LATER = 0.45  # Behind another span of its round, it costs only a part of one.
 _STIFF_GAIN = 0.3
-_MOST_CARRIED = 0.35  # The share of a miss that may be left when its step is evaluated again.
+_MOST_CARRIED = 0.4  # The share of a miss that may be left when its step is evaluated again.
 _LEFT_OF_MISS = 0.2  # What an accepted miss usually leaves in the latents.
 _SMOOTH, _ROUGH, _IF_ROUGH = 0.9, 1.4, 0.2
 _GROWTH, _LONGEST, _FEWEST_SPANS = 2, 8, 7
@@ -119,7 +119,7 @@ class Strides:
     def plan(self, present: int, drafted: Sequence[int], width: int) -> list[int]:
         """The `width` steps to evaluate: those that have been before, and then new ones.
 
-        If the first of the `drafted` steps has proved too far, nearer ones come before it. The
+        If the `drafted` steps have proved too far apart, new ones also come between them. The
         third round that the loop waits for at one step evaluates that step.
         """
         if self._starts[0] == present:
@@ -129,7 +129,7 @@ class Strides:
         while len(steps) <= width:
             left = self._steps - 1 - steps[-1]
             new = steps[-1] + (max(1, min(self._stride, left // 2)) if left > 0 else self._stride)
-            is_nearer = ahead and new < ahead[0] and self._is_too_far and len(steps) == 1
+            is_nearer = ahead and new < ahead[0] and self._is_too_far
             steps.append(new if is_nearer or not ahead else ahead.popleft())
         self._is_too_far = False
         return steps[1:]
@@ -137,16 +137,19 @@ class Strides:
     def accepts(self, span: Span) -> bool:
         """Whether its skipped steps may be interpolated."""
         rejected, self._rejected = self._rejected, None
-        if not all(one.doubt <= _OF_DOUBT * self._limit(span, one) for one in span.errors):
-            self._stride, self._is_too_far = max(1, span.length // 2), True
-            return False
-        if rejected and (rejected.first, rejected.length) == (span.first, span.length):
+        is_again = rejected and (rejected.first, rejected.length) == (span.first, span.length)
+        if rejected and is_again:
             left = _worst_miss(span) / _worst_miss(rejected)
             self._acceptance.see_gain(left / _weight(span.length))
         of_move = 1 if span.first == self._starts[-1] else _OF_MOVE_IF_LATER
-        if all(one.miss <= _OF_MISS * self._limit(span, one, of_move) for one in span.errors):
+        is_smooth = all(one.doubt <= _OF_DOUBT * self._limit(span, one) for one in span.errors)
+        is_near = all(one.miss <= _OF_MISS * self._limit(span, one, of_move) for one in span.errors)
+        if is_smooth and is_near:
             return True
-        self._rejected = span
+        if is_smooth and not is_again and span.length <= self._converging():
+            self._rejected = span  # Evaluating its end again should do.
+        else:
+            self._stride, self._is_too_far = max(1, span.length // 2), True
         return False
 
     def learn(self, span: Span) -> None:
@@ -158,11 +161,16 @@ class Strides:
         self._roughnesses.append(span.roughness)
         bend = max(one.bend / (self._limit(span, one) + 1e-30) for one in span.errors)
         unit = bend / (span.length * (span.length + span.before))
-        longest = min(max(2, round(self._steps / _FEWEST_SPANS)), _LONGEST, span.length + _GROWTH)
-        while longest > 1 and self._acceptance.gain * _weight(longest) > _MOST_CARRIED:
-            longest -= 1
-        misses = accumulate(unit * j * (j + span.length) for j in range(1, longest))
+        longest = min(max(2, round(self._steps / _FEWEST_SPANS)), self._converging())
+        misses = accumulate(
+            unit * j * (j + span.length) for j in range(1, min(longest, span.length + _GROWTH))
+        )
         self._stride, self._is_too_far = 1 + sum(miss <= 1 for miss in misses), False
+
+    def _converging(self) -> int:
+        """The longest span in which evaluating the end again removes most of a miss."""
+        lengths = range(2, _LONGEST + 1)
+        return 1 + sum(self._acceptance.gain * _weight(h) <= _MOST_CARRIED for h in lengths)
 
     def _limit(self, span: Span, errors: Errors, of_move: float = 1) -> float:
         of_move *= _OF_MOVE * (min(max(self._steps, FEW_STEPS), MANY_STEPS) / MANY_STEPS) ** 0.5

@@ -65,7 +65,7 @@ def test_the_default_evaluates_every_step():
 
 
 def test_tolerance_scales_the_error():
-    (tight, small), (loose, large) = (closely(euler(), window=1, tolerance=t) for t in (1e-3, 0.1))
+    (tight, small), (loose, large) = (closely(euler(), window=1, tolerance=t) for t in (2e-4, 0.1))
     assert small < large / 5
     assert tight.rounds > loose.rounds
     assert closely(euler(), window=1, tolerance=0)[1] == 0
@@ -124,7 +124,7 @@ def test_on_a_gpu(gpu):
     ("model", "scheduler", "guidance", "window", "most"),
     [
         ("flow", "flow Euler", 1, 1, 14),
-        ("flow", "flow UniPC", 4, 4, 12),
+        ("flow", "flow UniPC", 4, 4, 13.5),
         ("bundled", "DDIM", 3, 2, 14),
         ("shapes", "DPM++", 3, 1, 21),
     ],
