@@ -43,10 +43,13 @@ class OwnAttributes:
                     held.append(value)
                 elif key == internals.HOOK_REGISTRY:
                     self._live += _containers_of(value)
-        self._saved = [container.copy() for container in self._live]
         self.tensors: list[Tensor] = [tensor for tensor in held if tensor is not None]
         kept = filter(_is_plain_float, self.tensors if keeps_values else ())
         self._values = [views.Numbers("a tensor of the network", tensor) for tensor in kept]
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._saved = [container.copy() for container in self._live]
 
     def changed(self) -> bool:
         return _differ(self._live, self._saved)
@@ -62,12 +65,12 @@ class OwnAttributes:
             if _differ(live, saved):
                 yield Held(part, live, saved)
 
-    def name_of(self, tensor: Tensor) -> str | None:
+    def name_of(self, tensor: Tensor) -> str:
         for part in self._parts:
             for table in (vars(part), internals.parameters_of(part), internals.buffers_of(part)):
                 for key in (key for key, value in table.items() if value is tensor):
                     return f"{type(part).__name__}.{key}"
-        return None
+        return "a tensor of the network"
 
 
 class Held(views.Contents):
@@ -89,6 +92,9 @@ class ClassMembers:
 
     def __init__(self, classes: list[type]) -> None:
         self._classes, self._live = classes, [*map(vars, classes)]
+        self.refresh()
+
+    def refresh(self) -> None:
         self._saved = [members.copy() for members in self._live]
 
     def views(self) -> Iterator[views.View]:

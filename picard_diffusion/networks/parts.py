@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from types import FunctionType
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..objects.names import usage_of
 from ..objects.origins import is_foreign_function, is_foreign_module, is_known_function
 
 PROCESSOR = "the attention processor"
+_SEEN_OTHERWISE = ("processor", internals.FORWARD_BEFORE_OFFLOAD)
 
 
 class Survey:
@@ -59,10 +61,9 @@ class Survey:
 
     def switches(self) -> tuple[Any, ...]:
         """The classes, flags and words that may choose a path through the code."""
-        return tuple(
-            (type(part), *(x for x in vars(part).values() if type(x) in (bool, str)))
-            for part in (*self.parts, *self.processors)
-        )
+        parts = *self.parts, *self.processors
+        values = chain.from_iterable(map(dict.values, map(vars, parts)))
+        return *map(type, parts), *[x for x in values if type(x) is bool or type(x) is str]
 
     def namespaces(self) -> list[tuple[Any, set[str]]]:
         """Where a patch could replace a function that the libraries' layers call, and its names."""
@@ -81,19 +82,17 @@ class Survey:
         return [*named.items()]
 
     def _look_at(self, part: Any) -> None:
-        attributes, name = vars(part), type(part).__name__
+        attributes = vars(part)
         for table in internals.FORWARD_HOOK_TABLES:
             if hooks := attributes.get(table):
                 self.hooks += hooks.values()
         if not isinstance(part, nn.Module):
             return
         for key in attributes.keys() - EVERY_MODULE_HAS:
-            if key == "forward":
-                is_unknown = not is_known_function(attributes[key])
-            else:
-                is_unknown = key != "processor" and is_foreign_function(attributes[key])
-            if is_unknown and key != internals.FORWARD_BEFORE_OFFLOAD:
-                self.code.append((f"the {key} of {name}", attributes[key]))
+            if not callable(value := attributes[key]) or key in _SEEN_OTHERWISE:
+                continue
+            if not is_known_function(value) if key == "forward" else is_foreign_function(value):
+                self.code.append((f"the {key} of {type(part).__name__}", value))
         if "forward" in attributes:  # These hooks work by replacing it.
             hooks = *internals.diffusers_hooks_of(part).values(), internals.offload_hook_of(part)
             self.hooks += (hook for hook in hooks if is_foreign_module(type(hook).__module__))
@@ -110,7 +109,8 @@ def parts_of(models: list[Any]) -> Iterator[Any]:
 
 
 def processor_of(part: Any) -> Any:
-    return vars(part).get("processor") or internals.children_of(part).get("processor")
+    attributes = vars(part)
+    return attributes.get("processor") or attributes.get(internals.CHILDREN, {}).get("processor")
 
 
 def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:

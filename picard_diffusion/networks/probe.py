@@ -41,13 +41,12 @@ class Findings:
         paths: For each form of batch, the traced paths of those that have passed their test.
     """
 
-    def __init__(self, models: list[Any]) -> None:
-        survey = Survey(models)
+    def __init__(self, models: list[Any], watch: NetworkWatch) -> None:
+        survey, reach = watch.survey, watch.reach
         self.suspects = [*dict.fromkeys([*(name for name, _ in survey.code), *_training(survey)])]
         self.is_unknown = bool(survey.code or survey.hooks)
         self.hooks = tuple(map(_code_of, survey.hooks))
         code = [function for _, function in survey.code]
-        reach = Reach([*code, *survey.hooks], [*survey.parts, *survey.processors])
         self.thread_local = reach.thread_local
         outside = (view.saved for view in reach.views if type(view.saved) is dict)
         flags = frozenset(key for saved in outside for key, value in saved.items() if value is True)
@@ -75,7 +74,7 @@ class Traces:
 
     def are_absent(self) -> bool:
         """Whether nothing has changed, in code that has no place to hide a change."""
-        return self.watch.reach.is_complete and not self.watch.changes()
+        return self.watch.reach.is_complete and next(self.watch.changes(), None) is None
 
     def faults(self) -> list[Change]:
         """A layer may count its calls. A processor may not: those that do go by the count."""
@@ -143,7 +142,7 @@ def require_stateless(models: list[Any], evaluate: Callable[[float], Any]) -> No
             return
         near, traces = evaluate(_NEAR_FAR), Traces(models)  # Tables are built by now.
         real = evaluate(_REAL)
-        faults, changes = traces.faults(), traces.watch.changes()
+        faults, changes = traces.faults(), [*traces.watch.changes()]
         # A network that keeps count may answer every other call from its cache.
         again = [(near, _NEAR_FAR), *([(near, _NEAR_FAR), (real, _REAL)] if changes else [])]
         if not faults and _repeats(again, evaluate, changes):

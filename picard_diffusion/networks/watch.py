@@ -4,6 +4,8 @@ That is the network itself, as with a new LoRA or an adapter's scale. It is also
 unknown code reads besides its arguments, such as a global or a context variable with the step.
 """
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 from torch.utils.hooks import RemovableHandle
@@ -26,6 +28,7 @@ __all__ = [
     "processor_of",
     "unknown_code",
 ]
+_NUMBERS = (bool, int, float)
 
 
 class NetworkWatch:
@@ -44,7 +47,7 @@ class NetworkWatch:
     def __init__(self, models: list[Any], for_traces: bool = False) -> None:
         self._models, self._for_traces = models, for_traces
         self._outer_modes = _modes()
-        self.take()
+        self._take_all()
 
     @property
     def runs_unknown_code(self) -> bool:
@@ -52,37 +55,26 @@ class NetworkWatch:
         return bool(self._roots)
 
     def take(self) -> None:
-        self.survey = survey = Survey(self._models)
-        self._own = OwnAttributes([*survey.parts, *survey.processors], self._for_traces)
-        self._patches = [
-            *(views.Attributes(x.__name__, x, names) for x, names in survey.namespaces()),
-            views.Reading("the attention backend", lambda: [internals.default_attention_backend()]),
-            views.Reading("the modes of torch", self._inner_modes),
-            *(views.Contents("the global hooks", x) for x in internals.global_forward_hooks()),
-        ]
-        self._classes = ClassMembers(survey.classes)
-        self._roots = [code for _, code in survey.code]
-        if not self._for_traces:
-            patches = [x for view in self._patches for x in view.saved.values()]
-            patches += internals.attention_functions().values()
-            self._roots += (*survey.hooks, *self._inner_modes())
-            self._roots += filter(is_foreign_function, patches)
-        self._next_hook = RemovableHandle.next_id
-        self._take_reach()
+        """Bring the snapshot up to date, and accept any hooks that are new."""
+        if self.new_hook():
+            self._take_all()
+        else:
+            self.follow()
 
     def changed(self) -> bool:
         """Whether anything differs from the snapshot."""
         return self._build_changed() or self._values_changed()
 
-    def changes(self) -> list[Change]:
+    def changes(self) -> Iterator[Change]:
         """All that differs, which takes longer to find than whether anything does."""
-        found = [change for view in self._views() for change in view.changes()]
+        seen = set()
+        for change in (change for view in self._views() for change in view.changes()):
+            seen.add(id(change.view.owner))
+            yield change
         counts = zip(self._tensors, self._writes, self._count_writes(), strict=True)
-        seen = {id(change.view.owner) for change in found}
         for tensor in (x for x, old, new in counts if old != new and id(x) not in seen):
-            name = self._own.name_of(tensor) or self.reach.tensor_names[id(tensor)]
-            found.append(Change(views.View(name, tensor), views.WHOLE, None, None))
-        return found
+            name = self.reach.tensor_names.get(id(tensor)) or self._own.name_of(tensor)
+            yield Change(views.View(name, tensor), views.WHOLE, None, None)
 
     def what_changed(self) -> str | None:
         """The name of one thing that differs, for a message."""
@@ -90,10 +82,15 @@ class NetworkWatch:
 
     def follow(self) -> None:
         """Bring the snapshot up to date, after the networks have run."""
-        if self._build_changed():
-            self.take()
-        elif self._values_changed():
-            self._take_reach()
+        is_rebuilt = self._build_changed()
+        if not (is_rebuilt or self._values_changed()):
+            return
+        if not all(map(_is_of_a_number, self.changes())):
+            self._take_all() if is_rebuilt else self._take_reach()
+            return
+        for watched in (self._own, self._classes, *self._patches, *self.reach.views):
+            watched.refresh()
+        self._writes = self._count_writes()
 
     def restore(self) -> None:
         """Put the variables back, and take off new hooks. Weights are the caller's to restore."""
@@ -119,6 +116,25 @@ class NetworkWatch:
         self._next_hook = self._next_hook if name else RemovableHandle.next_id
         return name
 
+    def _take_all(self) -> None:
+        self.survey = survey = Survey(self._models)
+        self._own = OwnAttributes([*survey.parts, *survey.processors], self._for_traces)
+        self._patches = [
+            *(views.Attributes(x.__name__, x, names) for x, names in survey.namespaces()),
+            views.Reading("the attention backend", lambda: [internals.default_attention_backend()]),
+            views.Reading("the modes of torch", self._inner_modes),
+            *(views.Contents("the global hooks", x) for x in internals.global_forward_hooks()),
+        ]
+        self._classes = ClassMembers(survey.classes)
+        self._roots = [code for _, code in survey.code]
+        if not self._for_traces:
+            patches = [x for view in self._patches for x in view.saved.values()]
+            patches += internals.attention_functions().values()
+            self._roots += (*survey.hooks, *self._inner_modes())
+            self._roots += filter(is_foreign_function, patches)
+        self._next_hook = RemovableHandle.next_id
+        self._take_reach()
+
     def _take_reach(self) -> None:
         parts = *self.survey.parts, *self.survey.processors
         self.reach = Reach(self._roots, parts, with_writes=self._for_traces)
@@ -126,8 +142,8 @@ class NetworkWatch:
         self._tensors = [x for x in tensors if not x.is_inference()]
         self._writes = self._count_writes()
 
-    def _views(self) -> list[views.View]:
-        return [*self.reach.views, *self._own.views(), *self._classes.views(), *self._patches]
+    def _views(self) -> Iterator[views.View]:
+        return chain(self.reach.views, self._own.views(), self._classes.views(), self._patches)
 
     def _build_changed(self) -> bool:
         patched = (*self._classes.views(), *self._patches)
@@ -146,8 +162,15 @@ class NetworkWatch:
 
 def pipelines_read_by(models: list[Any]) -> list[Any]:
     """Those of whose attributes the networks' unknown code reads some."""
-    owners = (view.owner for view in NetworkWatch(models).reach.views)
+    survey = Survey(models)
+    roots = [*(code for _, code in survey.code), *survey.hooks]
+    owners = (view.owner for view in Reach(roots, [*survey.parts, *survey.processors]).views)
     return [owner for owner in owners if is_pipeline(type(owner))]
+
+
+def _is_of_a_number(change: Change) -> bool:
+    """Such a change, as of a counter or a step, brings nothing new within the code's reach."""
+    return type(change.old) in _NUMBERS and type(change.new) in _NUMBERS
 
 
 def _modes() -> list[Any]:

@@ -117,6 +117,13 @@ def can_enter(kind: type) -> bool:
     return not is_our_module(home) or hasattr(kind, "config_name")
 
 
+def leads_anywhere(part: Any) -> bool:
+    """Most of a network's layers are a library's, and hold nothing but numbers and words."""
+    attributes = vars(part)
+    own = map(attributes.get, attributes.keys() - EVERY_MODULE_HAS)
+    return not PLAIN.issuperset(map(type, own)) or is_foreign_module(type(part).__module__)
+
+
 def is_pipeline(kind: type) -> bool:
     return hasattr(kind, "components")
 
@@ -134,7 +141,8 @@ def implicit_methods(kind: type, is_built: bool, is_called: bool) -> list[Any]:
             return key not in unused and (is_called or key != "__call__")
         return is_called and any(key in members for members in known)
 
-    members = (item for base in kind.__mro__[:-1] for item in [*vars(base).items()])
+    bases = (base for base in kind.__mro__[:-1] if base is not nn.Module)
+    members = (item for base in bases for item in [*vars(base).items()])
     return [x for key, x in members if is_foreign_function(x) and can_run(key)]
 
 

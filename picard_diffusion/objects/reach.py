@@ -31,7 +31,7 @@ from torch import Tensor, nn
 
 from .. import internals
 from . import views
-from .holders import Holder, can_enter, implicit_methods, is_pipeline
+from .holders import Holder, can_enter, implicit_methods, is_pipeline, leads_anywhere
 from .names import FILLS, Usage, usage_of
 from .origins import (
     is_foreign_function,
@@ -103,13 +103,14 @@ class Reach:
 
     def _search(self, parts: list[Any]) -> None:
         roots = {id(root) for _, root in self._queue}
-        for part in parts:
-            if type(part) not in _FUNCTIONS and id(part) not in self.objects:
-                self.objects[id(part)] = part
-                self._hold(Holder(type(part).__name__, part, is_part=True))
-                self._enter_classes(type(part), is_called=id(part) in roots)
-                if id(part) in roots and isinstance(part, nn.Module):
-                    self._queue.append((_title(part), type(part).forward))
+        parts = [part for part in parts if type(part) not in _FUNCTIONS]
+        self.objects.update(zip(map(id, parts), parts, strict=True))
+        for part in filter(leads_anywhere, parts):
+            self._hold(Holder(type(part).__name__, part, is_part=True))
+        for kind, is_root in dict.fromkeys((type(part), id(part) in roots) for part in parts):
+            self._enter_classes(kind, is_called=is_root)
+            if is_root and issubclass(kind, nn.Module):
+                self._queue.append((kind.__name__, kind.forward))
         while self._queue:
             name, thing = self._queue.popleft()
             if type(thing) is str:

@@ -42,6 +42,9 @@ class View:
 
     def __init__(self, name: str, owner: Any) -> None:
         self.name, self.owner = name, owner
+        self.refresh()
+
+    def refresh(self) -> None:
         self.saved = self.read()
 
     def read(self) -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..networks.guards import is_compiled, row_mixer_in
 from ..networks.known import are_established, has_usual_arguments
 from ..networks.probe import Findings, Traces, require_stateless
+from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
 from ..workers.batch import Batch, rows_of
 from ..workers.evaluation import Networks
@@ -25,13 +26,21 @@ class Rounds:
 
     Tests ride along as extra batches, on the workers that have least to do. They leave the round's
     own batches as they are, so a request gives the same image with and without them.
+
+    Args:
+        watch: One that the caller keeps up to date, which saves looking at the networks again.
     """
 
     def __init__(
-        self, networks: Networks, models: list[Any], runner: Runner, max_rows: int | None
+        self,
+        networks: Networks,
+        models: list[Any],
+        runner: Runner,
+        max_rows: int | None,
+        watch: NetworkWatch | None = None,
     ) -> None:
         self._networks, self._models, self._runner = networks, models, runner
-        self._max_rows = max_rows
+        self._max_rows, self._watch = max_rows, watch
         self._has_run, self._calls_a_step, self._edited_rounds = False, 0, 0
         self.invalidate()
 
@@ -42,7 +51,8 @@ class Rounds:
 
     def invalidate(self) -> None:
         """The networks have changed, and so may what is known of them."""
-        self.findings, self.is_compiled = Findings(self._models), is_compiled(self._models)
+        watch = self._watch or NetworkWatch(self._models)
+        self.findings, self.is_compiled = Findings(self._models, watch), is_compiled(self._models)
         self._was_edited = self._has_run and self.findings.is_unknown
         if self._was_edited:  # What the edit switches on may mix rows, so batches are tested anew.
             self.findings.doubt_batches()
