@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import zoo
+from helpers import slow
 from zoo.runs import FEW_STEPS, NEAR, STEPS, WINDOW, Run, altered, run
 
 from picard_diffusion import parallelize
@@ -15,27 +16,21 @@ SLOW = {
     *("KDPM2AncestralDiscreteScheduler", "DPMSolverSinglestepScheduler", "TCDScheduler"),
     *("EDMEulerScheduler", "EDMDPMSolverMultistepScheduler", "PixArtSigmaPipeline"),
 }
-# The guesses are poor where a random network's output jumps from one timestep to the next.
-OVER_NINE_ROUNDS = {
-    "WanPipeline",
-    "WanPipeline:per-token-timesteps",
-    "WanImageToVideoPipeline",
-    "ZImagePipeline",
-    "SanaPipeline",
-    "WanPipeline:two-transformers",
-    "WanImageToVideoPipeline:two-transformers",
-    "LTXPipeline",
-    "CogVideoXPipeline",
-    "StableDiffusion3Pipeline:skip-layers",
+# On these, most guesses beyond the evaluated steps are rejected once. A round then gains one step,
+# and the next a whole window, which makes 1 + 2 * 5 rounds.
+MOST_ROUNDS = {
+    "CogVideoXPipeline": 11,
+    "LTXPipeline": 11,
+    "SanaPipeline": 11,
+    "StableDiffusion3Pipeline:skip-layers": 10,
+    "WanImageToVideoPipeline": 11,
+    "WanImageToVideoPipeline:two-transformers": 11,
+    "WanPipeline": 11,
+    "WanPipeline:per-token-timesteps": 11,
+    "WanPipeline:two-transformers": 11,
+    "ZImagePipeline": 11,
 }
-
-
-def cases(expecting_misses=False):
-    for name in zoo.REQUIRED:
-        marks = [pytest.mark.slow] if name in SLOW else []
-        if expecting_misses and name in OVER_NINE_ROUNDS:
-            marks.append(pytest.mark.xfail(reason="takes more rounds on this network", strict=True))
-        yield pytest.param(name, marks=marks)
+CASES = [slow(name) if name in SLOW else name for name in zoo.REQUIRED]
 
 
 class Pair(NamedTuple):
@@ -53,14 +48,14 @@ def pair(name, steps=STEPS, **settings):
     return Pair(run(pipe, arguments, steps), run(fast, arguments, steps))
 
 
-@pytest.mark.parametrize("name", [*cases()])
+@pytest.mark.parametrize("name", CASES)
 def test_the_stock_run_at_zero_tolerance(name):
     stock, parallel = pair(name, FEW_STEPS, tolerance=0)
     assert parallel.faults(stock) == parallel.warnings == []
     assert parallel.report.evaluations > parallel.report.steps >= FEW_STEPS
 
 
-@pytest.mark.parametrize("name", [*cases()])
+@pytest.mark.parametrize("name", CASES)
 def test_near_the_stock_run_in_half_the_rounds(name):
     stock, parallel = pair(name)
     assert parallel.faults(stock, NEAR) == parallel.warnings == []
@@ -68,9 +63,13 @@ def test_near_the_stock_run_in_half_the_rounds(name):
     assert 2 * parallel.report.rounds <= parallel.report.steps
 
 
-@pytest.mark.parametrize("name", [*cases(expecting_misses=True)])
-def test_24_steps_in_9_rounds(name):
-    assert pair(name).parallel.saves_rounds
+@pytest.mark.parametrize("name", CASES)
+def test_24_steps_in_9_rounds_or_in_the_familys_own_bound(name):
+    parallel = pair(name).parallel
+    if name in MOST_ROUNDS:
+        assert parallel.report.rounds <= MOST_ROUNDS[name]
+    else:
+        assert parallel.saves_rounds
 
 
 @pytest.mark.slow

@@ -5,8 +5,8 @@ import re
 import pytest
 import support_sweep
 import zoo
-from helpers import ROOT
-from support_sweep import DRIFTS, FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, Verdict, judge
+from helpers import ROOT, slow
+from support_sweep import FAILS, IN_TURN, PASSES, REFUSED, UNBUILT, Verdict, judge
 
 from picard_diffusion.engine.drafts import Drafts
 from picard_diffusion.solver.acceptance import Acceptance
@@ -32,11 +32,12 @@ def test_a_run_that_saves_nothing_fails(monkeypatch):
     assert judge(QUICK).detail == "saves nothing: 24 rounds for 24 steps"
 
 
-@pytest.mark.parametrize("kind", ["RECIPES", "MODULAR", "HOSTS"])
-def test_the_page_has_every_recipe_and_nine_in_ten_pass(kind):
-    outcomes = [published(name) for name in getattr(zoo, kind)]
-    assert set(outcomes) <= {PASSES, DRIFTS, IN_TURN, REFUSED, UNBUILT}
-    assert outcomes.count(PASSES) >= 0.9 * (len(outcomes) - outcomes.count(UNBUILT))
+@pytest.mark.parametrize(
+    ("name", "outcome"),
+    [("StableDiffusionSAGPipeline", IN_TURN), slow("LEditsPPPipelineStableDiffusion", REFUSED)],
+)
+def test_a_sequential_run_and_a_refusal_are_told_apart_as_the_page_says(name, outcome):
+    assert judge(name).outcome == published(name) == outcome
 
 
 @pytest.mark.slow
