@@ -6,7 +6,7 @@ One `==` of two lists says whether anything has changed. Views, which say what, 
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import internals
 from ..objects import views
@@ -30,7 +30,7 @@ class OwnAttributes:
         held: list[Any] = []
         for part in parts:
             self._live.append(attributes := vars(part))
-            if isinstance(part, nn.Module):
+            if isinstance(attributes.get(internals.PARAMETERS), dict):  # TorchScript's is none.
                 weights, buffers, _ = tables = [attributes[key] for key in _TABLES]
                 self._live += tables
                 self._live += filter(None, map(attributes.get, internals.FORWARD_HOOK_TABLES))

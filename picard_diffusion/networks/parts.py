@@ -19,7 +19,7 @@ _SEEN_OTHERWISE = ("processor", internals.FORWARD_BEFORE_OFFLOAD)
 
 
 class Survey:
-    """What one pass over the networks finds.
+    """What one pass over the networks finds, or over `parts` if those are known already.
 
     Attributes:
         parts: As `parts_of` gives them.
@@ -29,8 +29,8 @@ class Survey:
         classes: Those of the parts and the processors, with their bases.
     """
 
-    def __init__(self, models: list[Any]) -> None:
-        self.parts = [*parts_of(models)]
+    def __init__(self, models: list[Any], parts: list[Any] | None = None) -> None:
+        self.parts = [*parts_of(models)] if parts is None else parts
         self.code = [
             (getattr(model, "__qualname__", type(model).__name__), model)
             for model in models
@@ -109,8 +109,8 @@ def parts_of(models: list[Any]) -> Iterator[Any]:
 
 
 def processor_of(part: Any) -> Any:
-    attributes = vars(part)
-    return attributes.get("processor") or attributes.get(internals.CHILDREN, {}).get("processor")
+    children = (attributes := vars(part)).get(internals.CHILDREN, ())
+    return children["processor"] if "processor" in children else attributes.get("processor")
 
 
 def hooks_in(models: list[Any]) -> dict[int, tuple[Any, str]]:
@@ -132,8 +132,8 @@ def diffusers_hooks_in(models: list[Any]) -> frozenset[str]:
     )
 
 
-def unknown_code(models: list[Any]) -> list[tuple[str, Any]]:
-    return Survey(models).code
+def unknown_code(models: list[Any], parts: list[Any] | None = None) -> list[tuple[str, Any]]:
+    return Survey(models, parts).code
 
 
 def build_of(models: list[Any]) -> str:
@@ -171,7 +171,7 @@ def _modules_of(model: nn.Module) -> list[nn.Module]:
     """As `model.modules()`, level by level, without its cost of a generator and a name for each."""
     modules, seen = [model], {id(model), id(None)}
     for module in modules:
-        for child in vars(module)[internals.CHILDREN].values():
+        for child in internals.children_of(module).values():
             if id(child) not in seen:
                 seen.add(id(child))
                 modules.append(child)

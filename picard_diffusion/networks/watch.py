@@ -24,7 +24,7 @@ __all__ = [
     "diffusers_hooks_in",
     "hooks_in",
     "parts_of",
-    "pipelines_read_by",
+    "pipelines_held_by",
     "processor_of",
     "unknown_code",
 ]
@@ -160,12 +160,12 @@ class NetworkWatch:
         return [mode for mode in _modes() if mode not in self._outer_modes]
 
 
-def pipelines_read_by(models: list[Any]) -> list[Any]:
-    """Those of whose attributes the networks' unknown code reads some."""
+def pipelines_held_by(models: list[Any]) -> list[Any]:
+    """Those that the networks' unknown code and hooks can get at."""
     survey = Survey(models)
     roots = [*(code for _, code in survey.code), *survey.hooks]
-    owners = (view.owner for view in Reach(roots, [*survey.parts, *survey.processors]).views)
-    return [owner for owner in owners if is_pipeline(type(owner))]
+    reach = Reach(roots, [*survey.parts, *survey.processors], with_writes=True)
+    return [thing for thing in reach.objects.values() if is_pipeline(type(thing))]
 
 
 def _is_of_a_number(change: Change) -> bool:

@@ -24,7 +24,7 @@ from .views import Attributes, SharedFlags, View, attributes_of
 
 #: The attributes that say nothing of a particular module.
 EVERY_MODULE_HAS = frozenset(vars(nn.Module()))
-_PLAIN_PACKAGES = {"argparse", "collections", "types", "weakref"}
+_PLAIN_MODULES = {"argparse", "collections", "multiprocessing.sharedctypes", "types", "weakref"}
 _BUILDING = {"__init__", "__new__", "__post_init__"}
 _NEVER_RUN = {
     *("__copy__", "__deepcopy__", "__del__", "__getstate__", "__init_subclass__", "__reduce__"),
@@ -82,8 +82,8 @@ class Holder:
             keys = {key for key in taken if _is_mutable(self.attributes.get(key))}
             return [Attributes(self.name, owner, keys)] if keys else []
         if self._is_library:
-            is_watched = not is_standard_module(self.name)
-            return [Attributes(self.name, owner, names or taken, _is_data)] if is_watched else []
+            counts = _is_number if is_standard_module(self.name) else _is_data
+            return [Attributes(self.name, owner, names or taken, counts)]
         if names is None and (issubclass(type(owner), type) or type(owner) is FunctionType):
             names = taken | {key for key in self.attributes if key[:2] != "__"}
         elif names is not None and self._methods:
@@ -113,7 +113,7 @@ def can_enter(kind: type) -> bool:
         return False
     if is_standard_module(home):
         is_of_threads = issubclass(kind, threading.local | threading.Event | threading.Thread)
-        return is_of_threads or home.partition(".")[0] in _PLAIN_PACKAGES
+        return is_of_threads or home in _PLAIN_MODULES
     return not is_our_module(home) or hasattr(kind, "config_name")
 
 
@@ -171,6 +171,11 @@ def _is_no_module(value: Any) -> bool:
 def _is_data(value: Any) -> bool:
     """A library that loads lazily gains its classes too."""
     return not issubclass(type(value), ModuleType | type)
+
+
+def _is_number(value: Any) -> bool:
+    """All else in Python's own modules, such as `sys.stdout`, is the application's business."""
+    return type(value) in (bool, int, float)
 
 
 def _is_mutable(value: Any) -> bool:

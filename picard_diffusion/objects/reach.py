@@ -110,7 +110,7 @@ class Reach:
         for kind, is_root in dict.fromkeys((type(part), id(part) in roots) for part in parts):
             self._enter_classes(kind, is_called=is_root)
             if is_root and issubclass(kind, nn.Module):
-                self._queue.append((kind.__name__, kind.forward))
+                self._queue.append((kind.__name__, getattr(kind, "forward", None)))
         while self._queue:
             name, thing = self._queue.popleft()
             if type(thing) is str:
@@ -141,6 +141,7 @@ class Reach:
                 self._name({getattr(thing, "__name__", "")})
         elif issubclass(kind, type):
             self._enter_classes(thing, is_built=not issubclass(thing, nn.Module))
+            self._enter_classes(kind)
         elif issubclass(kind, ModuleType):
             self._hold(Holder(vars(thing).get("__name__", name), thing))
         elif kind is ContextVar:
@@ -162,6 +163,7 @@ class Reach:
         if not is_foreign_module(home):  # It may be a decorator, with a foreign function inside.
             held = [] if is_our_module(home) else [*map(cell_contents, cells.values())]
             inner = [vars(function).get("__wrapped__"), *(x for x in held if type(x) in _FUNCTIONS)]
+            inner += [*vars(function).get("registry", {}).values()]  # Of `singledispatch`.
             inner += [os.environ] if function is os.getenv else []
             inner += [function()] if function is threading.current_thread else []
             self._queue += ((_title(x), x) for x in inner)
@@ -170,7 +172,9 @@ class Reach:
         variables = self._note(usage)
         for name in sorted(variables & cells.keys() - {"__class__"}):
             view = views.Cell(f"the variable {name}", cells[name])
-            self._follow(view, self._is_read(name, view.saved[None], usage.variables))
+            self.views.append(view)
+            if self._is_read(name, value := view.saved[None], usage.variables):
+                self._queue.append((name, value))
         self._enter_globals(function.__globals__, variables - cells.keys(), usage)
         defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
         self._queue += ((f"a default argument of {function.__name__}", x) for x in defaults)
@@ -235,8 +239,13 @@ class Reach:
         self.is_complete &= _is_written_in_python(kind)
         if isinstance(thing, nn.Module):  # Its layers run too.
             self._name({"forward"})
-            tables = internals.PARAMETERS, internals.BUFFERS, internals.CHILDREN
-            self._queue += ((title, attributes[k]) for k in tables + internals.FORWARD_HOOK_TABLES)
+            tables = (
+                internals.PARAMETERS,
+                internals.BUFFERS,
+                internals.CHILDREN,
+                *internals.FORWARD_HOOK_TABLES,
+            )
+            self._queue += ((title, attributes.get(k)) for k in tables)
         elif callable(thing) and is_known_module(kind.__module__):  # As a custom operator.
             self._queue += ((name, x) for x in [*attributes.values()] if is_foreign_function(x))
 
@@ -284,10 +293,9 @@ class Reach:
             self._queue.append((name, inner))
             self._follow(views.Results(f"{_title(inner)}()", function))
 
-    def _follow(self, view: views.View, further: bool = True) -> None:
+    def _follow(self, view: views.View) -> None:
         self.views.append(view)
-        if further:
-            self._queue += ((view.name_of(key), x) for key, x in view.saved.items())
+        self._queue += ((view.name_of(key), x) for key, x in view.saved.items())
 
     def _hold(self, holder: Holder) -> None:
         """Follow the holder's attributes that are named, now or by code that is found later."""

@@ -154,6 +154,24 @@ def a_cached_singleton(patch):
     return on(get())[0], lambda: get().step
 
 
+def a_metaclass(patch):
+    write, read = on(types.SimpleNamespace())
+    kind = type("Meta", (type,), {"now": property(lambda kind: read())})("Clock", (), {})
+    return write, lambda: kind.now
+
+
+def a_dispatched_function(patch):
+    write, read = on(types.SimpleNamespace())
+    dispatched = functools.singledispatch(abs)
+    dispatched.register(int, lambda number: read())
+    return write, lambda: dispatched(0)
+
+
+def a_module_of_pythons(patch):
+    patch.setattr(sys, "step", 0, raising=False)
+    return on(sys)
+
+
 def a_computed_name(patch):
     holder, stem = types.SimpleNamespace(step=0), "st"
     return on(holder)[0], lambda: getattr(holder, stem + "ep")
@@ -211,6 +229,9 @@ DOORS = {
     a_weak_reference: "Shared.step",
     a_weak_proxy: "Shared.step",
     a_cached_singleton: ".step",
+    a_metaclass: "holder.step",
+    a_dispatched_function: "holder.step",
+    a_module_of_pythons: "sys.step",
     a_computed_name: "holder.step",
     the_environment: "the environment variable STEP",
     an_array: "values",

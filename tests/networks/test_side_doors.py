@@ -11,6 +11,7 @@ from doors import DOORS, a_context_variable, a_packages_global, a_thread_local, 
 from helpers import assert_same, psnr, quiet, seeded, slow
 
 from picard_diffusion import DEMO_MODEL, parallelize, speculate
+from picard_diffusion.networks.watch import NetworkWatch
 
 STEPS = 24
 BOTH = [{"window": 4}, {"window": 1, "fidelity": "close"}]
@@ -35,16 +36,30 @@ def field(x, t):
 
 @pytest.mark.parametrize("settings", BOTH, ids=["same", "close"])
 @pytest.mark.parametrize("door", DOORS)
-def test_a_switch_in_mid_run_keeps_the_value_and_the_gain(door, settings, monkeypatch):
+def test_two_switches_in_mid_run_keep_the_value_and_the_gain(door, settings, monkeypatch):
     write, read = door(monkeypatch)
-    loop = loop_with(lambda step: write(int(step >= 11)))
+    loop = loop_with(lambda step: write((step >= 10) + (step >= 12)))
 
     def network(x, t):
         return field(x, t) + 3 * read()
 
     result = speculate(loop, network, **settings)
     assert_same(result.value, loop(network), 5e-3)
-    assert result.report.rounds <= (12 if settings["window"] > 1 else 20)
+    assert result.report.rounds <= (13 if settings["window"] > 1 else 20)
+
+
+@pytest.mark.parametrize("settings", BOTH, ids=["same", "close"])
+def test_the_value_would_be_off_if_nobody_looked(settings, monkeypatch):
+    write, read = a_packages_global(monkeypatch)
+    loop = loop_with(lambda step: write((step >= 10) + (step >= 12)))
+
+    def network(x, t):
+        return field(x, t) + 3 * read()
+
+    monkeypatch.setattr(NetworkWatch, "changed", lambda watch: False)
+    with heard():
+        value = speculate(loop, network, **settings).value
+    assert (value - loop(network)).norm() > 1e-2 * value.norm()
 
 
 def test_a_switch_to_code_that_mixes_rows(monkeypatch):
@@ -64,7 +79,7 @@ def test_on_several_devices(door, monkeypatch):
             return field(super().forward(x), t) + 3 * read()
 
     (write, read), network = door(monkeypatch), Network(16, 16).requires_grad_(False)
-    loop = loop_with(lambda step: write(1 + (step >= 11)))
+    loop = loop_with(lambda step: write(1 + (step >= 10) + (step >= 12)))
     with heard() as said:
         value = speculate(loop, network, devices=["cpu"] * 4, window=4).value
     assert_same(value, loop(network), 5e-3)

@@ -13,7 +13,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from picard_diffusion.networks.parts import build_of
-from picard_diffusion.networks.watch import NetworkWatch, pipelines_read_by
+from picard_diffusion.networks.watch import NetworkWatch, pipelines_held_by
 
 
 def attention():
@@ -166,7 +166,7 @@ def test_of_a_pipeline_only_what_the_network_reads_is_watched(stock):
     stock.unet.conv_out.register_forward_hook(lambda _, __, y: y * stock.guidance_scale)
     stock._guidance_scale, stock.records = 1, [[types.SimpleNamespace(tags=[]) for _ in range(9)]]
     watch = NetworkWatch([stock.unet])
-    assert pipelines_read_by([stock.unet]) == [stock]
+    assert pipelines_held_by([stock.unet]) == [stock]
     assert id(stock.records) not in watch.reach.objects
     stock._interrupt = True
     stock.scheduler.set_timesteps(3)
@@ -191,3 +191,13 @@ def test_a_log_and_an_event_stay_as_other_threads_leave_them():
 
 def test_the_build_goes_by_layers_and_storage_but_not_by_values():
     assert build_of([attention()]) == build_of([attention()]) != build_of([attention().half()])
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_layer_in_torchscript():
+    network = nn.Sequential(torch.jit.trace(nn.Linear(4, 4), torch.ones(4)), nn.LeakyReLU(1))
+
+    def write(step):
+        network[1] = nn.Hardtanh(step, step + 1)
+
+    assert_followed(network, write, "Sequential.1")
