@@ -6,6 +6,7 @@ from typing import Any
 
 from ..objects.flat import Flat, is_float
 from ..rehearsal.base import Rehearsal
+from ..rehearsal.endings import Stop
 from ..rounds.deferred import Pending
 
 _BY_ROWS = ("ControlNetModel", "MultiControlNetModel")
@@ -28,8 +29,11 @@ class ControlNets:
         self._templates: dict[Any, Flat] = {}
 
     def defer(self, name: str, helper: Any, args: Any, kwargs: Any) -> Any:
-        call, rehearsal = Flat.of((name, args, kwargs)), self._rehearsal
-        if call.shapes not in self._templates and rehearsal.scope is None:
+        rehearsal, copies = self._rehearsal, self._rehearsal.scope
+        call = Flat.of(copies.exported((name, args, kwargs)) if copies else (name, args, kwargs))
+        if copies and not self._templates:
+            raise Stop(f"`{name}` has not run yet")
+        if call.shapes not in self._templates and copies is None:
             with self._evaluating():
                 output = Flat.of(helper(*args, **kwargs))
             self._templates[call.shapes] = output.map(

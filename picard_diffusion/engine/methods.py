@@ -10,8 +10,10 @@ from torch import nn
 
 from ..objects.flat import is_float
 from ..objects.standin import StandIn
-from ..objects.state import State
 from ..objects.trees import leaves_of
+from ..rehearsal.copies import Copies
+from ..rehearsal.copies.names import Vocabulary
+from ..rehearsal.endings import is_for_the_caller
 from ..rehearsal.isolation import isolated
 
 NAME = "network"
@@ -21,13 +23,13 @@ class _Reached(BaseException):
     """Ends the trial of a method. Its argument says whether that went through `forward`."""
 
 
-def stand_in_for(network: Any, call: Callable[..., Any]) -> StandIn:
+def stand_in_for(network: Any, call: Callable[..., Any], uses_layers: dict[str, bool]) -> StandIn:
     """`call(name, ...)` gets each call of the network.
 
     A method such as `forward_with_cfg` runs on the stand-in, so its calls of `forward` are seen.
     A method that uses the layers directly is treated as a network of its own.
+    `uses_layers` keeps that finding for each method.
     """
-    uses_layers: dict[str, bool] = {}
 
     def method(name: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if name not in uses_layers:
@@ -62,14 +64,17 @@ def _uses_layers(network: Any, function: Any, args: Any, kwargs: Any) -> bool:
         value: Any = forward if name in ("forward", "__call__") else getattr(network, name)
         if isinstance(value, nn.Module | nn.Parameter):
             raise _Reached(True)
-        return MethodType(value.__func__, spy) if _is_own_method(network, value) else value
+        if _is_own_method(network, value):
+            return MethodType(copies.of(value.__func__), spy)
+        return copies.of(value)
 
     spy = StandIn(network, forward, attribute, lambda name, value: None)
+    copies = Copies(Vocabulary())
     try:
-        with isolated(State([function, args, kwargs], lambda value: value is network)):
-            function(spy, *args, **kwargs)
+        isolated(copies, lambda: copies.of(function)(spy, *copies.of(args), **copies.of(kwargs)))
     except _Reached as reached:
         return reached.args[0] and any(map(is_float, leaves_of((args, kwargs))))
-    except Exception:  # It will raise again when it is really called.
-        return False
+    except BaseException as error:  # Its own error will be raised again by the real call.
+        if is_for_the_caller(error):
+            raise
     return False

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
@@ -25,6 +26,16 @@ from .request import Request
 from .target import Target
 
 T = TypeVar("T")
+
+_IN_TURN = 'pass window=1 and fidelity="same"'
+_AGAIN = (
+    f"Sampling again, sequentially: {NO_REPEAT}. If it has state that it does not reset when it "
+    f"starts, the value may differ from the plain loop's: {_IN_TURN}."
+)
+_CHANGED = (
+    "The loop does not repeat itself: it gave another value when it ran again. That does no harm "
+    f"if another thread or the clock has steered it. If it keeps state outside Python, {_IN_TURN}."
+)
 
 
 @dataclass(frozen=True)
@@ -51,8 +62,8 @@ def speculate(
 ) -> Speculation[T]:
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
-    The loop runs once for real and again for each round, on guesses. What those runs do to
-    variables, attributes and tensors is undone, but prints and files happen several times. No
+    The loop runs once for real, and again for each round on guesses and on private copies of its
+    variables. Effects outside Python, such as commands to a robot, happen several times. No
     gradient flows through the network's answers.
 
     Args:
@@ -101,28 +112,25 @@ def _run(
     def call(name: str, /, *args: Any, **kwargs: Any) -> Any:
         return request.call(name, *args, **kwargs)
 
-    run = functools.partial(loop, stand_in_for(networks[NAME], call))
-    rerun = Rerun(run, [loop, networks[NAME]])
-    target = Target(networks, models, rerun)
-    request = Request(target, runner, options)
-    try:
-        with request.answering():
-            value = run()
-            if request.is_sequential or rerun.repeats(value):
+    def run(loop: Callable[[Any], T], network: Any) -> T:
+        return loop(stand_in_for(network, call, uses_layers))
+
+    given, uses_layers = (loop, networks[NAME]), dict[str, bool]()
+    with closing(Rerun(run, given)) as rerun:
+        target = Target(networks, models, rerun)
+        request = Request(target, runner, options)
+        with suppress(StartOver), request.answering():
+            value = run(*given)
+            repeats = request.is_sequential or rerun.repeats(value)
+            if not (repeats or rerun.writes_outside):
+                warnings.warn(_CHANGED, RuntimeWarning, stacklevel=2)
+            if repeats or not rerun.writes_outside:
                 return Speculation(value, _report_of(request))
-    except StartOver:
-        pass
-    warnings.warn(
-        f"Sampling again, sequentially: {NO_REPEAT}. If it has state that it does not reset when "
-        "it starts, the value may differ from the plain loop's: pass window=1 and "
-        'fidelity="same".',
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    rerun.rewind()
+        warnings.warn(_AGAIN, RuntimeWarning, stacklevel=2)
+        rerun.rewind()
     request = Request(target, runner, replace(options, _observer=STOCK))
     with request.answering():
-        return Speculation(run(), request.report())
+        return Speculation(run(*given), request.report())
 
 
 def _report_of(request: Request) -> Report:

@@ -1,4 +1,4 @@
-"""Saving and rewinding the random streams that a run can draw from."""
+"""Random streams: private copies of torch's global ones, and rewinding a given one."""
 
 import functools
 import random
@@ -8,13 +8,91 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..internals import default_mps_generator
+
+#: The functions of torch that draw from a device's global stream, unless they get a generator.
+DRAWS = frozenset(
+    "_sample_dirichlet _standard_gamma bernoulli bernoulli_ binomial cauchy_ exponential_ "  # noqa: SIM905
+    "geometric_ kaiming_uniform_ log_normal_ multinomial normal normal_ poisson rand rand_like "
+    "randint randint_like randn randn_like random_ randperm uniform_".split()
+)
+#: Older releases of torch take no generator in these, each of which fills an empty tensor.
+_FILLS = {"rand_like": "uniform_", "randn_like": "normal_", "randint_like": "random_"}
+
+
+class PrivateStreams(TorchFunctionMode):
+    """Copies of torch's generators, each made when it is first needed.
+
+    As a mode, it sends this thread's draws from the global streams to their copies.
+
+    Args:
+        source: Other copies, which this takes for the global streams.
+    """
+
+    def __init__(self, source: "PrivateStreams | None" = None) -> None:
+        super().__init__()
+        self._source = source
+        self._copies: dict[torch.Generator, torch.Generator] = {}
+
+    def copy_of(self, real: torch.Generator) -> torch.Generator:
+        real = self._source._copies.get(real, real) if self._source else real
+        if real not in self._copies:
+            self._copies[real] = torch.Generator(real.device)
+            self._copies[real].set_state(real.get_state())
+        return self._copies[real]
+
+    def has(self, real: Any) -> bool:
+        """Whether that stream has been needed."""
+        return (self._source._copies.get(real) if self._source else real) in self._copies
+
+    def default(self, device: Any) -> torch.Generator:
+        """The copy of that device's global stream."""
+        device = torch.device(device)
+        if device.type == "cpu":
+            return self.copy_of(torch.default_generator)
+        if device.type == "mps":
+            return self.copy_of(default_mps_generator())
+        backend = torch.get_device_module(device)
+        index = backend.current_device() if device.index is None else device.index
+        return self.copy_of(backend.default_generators[index])
+
+    def defaults(self) -> list[torch.Generator]:
+        """The copies of all global streams that are in use, with the host's first."""
+        return [*map(self.copy_of, global_generators())]
+
+    def have_moved(self) -> bool:
+        """Whether a real stream is no longer in the state of its copy."""
+        pairs = self._copies.items()
+        return not all(torch.equal(real.get_state(), own.get_state()) for real, own in pairs)
+
+    def draw(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Call one of the `DRAWS`."""
+        if kwargs.get("generator") is not None:
+            return func(*args, **kwargs)
+        kwargs = {name: value for name, value in kwargs.items() if name != "generator"}
+        like = next((x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)), None)
+        device = kwargs.get("device")
+        if device is None:
+            device = torch.get_default_device() if like is None else like.device
+        generator = self.default(device)
+        if (fill := _FILLS.get(func.__name__)) is None or not args or "high" in kwargs:
+            return func(*args, **kwargs, generator=generator)
+        return getattr(torch.empty_like(args[0], **kwargs), fill)(*args[1:], generator=generator)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in DRAWS:
+            return self.draw(func, args, kwargs or {})
+        return func(*args, **kwargs or {})
 
 
 class RandomState:
-    """The state, at this moment, of the global streams and of the generators given."""
+    """The state, at this moment, of the streams given."""
 
-    def __init__(self, generators: Iterable[torch.Generator] = ()) -> None:
-        self._rewinders = [*filter(None, map(rewinder, (*_global_streams(), *generators)))]
+    def __init__(self, streams: Iterable[Any]) -> None:
+        self._rewinders = [*filter(None, map(rewinder, streams))]
 
     def rewind(self) -> None:
         for rewind in self._rewinders:
@@ -22,9 +100,12 @@ class RandomState:
 
 
 @contextmanager
-def preserve_rng(generators: Iterable[torch.Generator] = ()) -> Iterator[None]:
-    """Whatever the block draws will be drawn again."""
-    state = RandomState(generators)
+def preserve_rng(generators: Iterable[torch.Generator] | None = None) -> Iterator[None]:
+    """Rewind these generators after a block that seeds torch, and torch's global streams too.
+
+    Without generators nothing is rewound, since the block may not be what has drawn.
+    """
+    state = RandomState(() if generators is None else (*generators, *global_generators()))
     try:
         yield
     finally:
@@ -35,26 +116,24 @@ def rewinder(stream: Any) -> Callable[[], None] | None:
     """For a source of random numbers, a function that puts it back to its present state."""
     if isinstance(stream, torch.Generator):
         return functools.partial(_rewind_if_drawn, stream, stream.get_state())
-    if stream is random or isinstance(stream, random.Random):
-        has_state = not isinstance(stream, random.SystemRandom)
-        return functools.partial(stream.setstate, stream.getstate()) if has_state else None
-    if stream is np.random or isinstance(stream, np.random.RandomState):
+    if isinstance(stream, random.Random) and not isinstance(stream, random.SystemRandom):
+        return functools.partial(stream.setstate, stream.getstate())
+    if isinstance(stream, np.random.RandomState):
         return functools.partial(stream.set_state, stream.get_state())
     if isinstance(stream, np.random.Generator):
         return functools.partial(setattr, stream.bit_generator, "state", stream.bit_generator.state)
     return None
 
 
-def _rewind_if_drawn(generator: torch.Generator, state: torch.Tensor) -> None:
-    """A stream that nothing drew from is left alone: another thread may be about to."""
+def global_generators() -> list[torch.Generator]:
+    generators = [torch.default_generator]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.default_generators
+    if torch.backends.mps.is_available():
+        generators.append(default_mps_generator())
+    return generators
+
+
+def _rewind_if_drawn(generator: torch.Generator, state: Tensor) -> None:
     if not torch.equal(generator.get_state(), state):
         generator.set_state(state)
-
-
-def _global_streams() -> list[Any]:
-    streams: list[Any] = [random, np.random, torch.default_generator]
-    if torch.cuda.is_initialized():
-        streams += torch.cuda.default_generators
-    if torch.backends.mps.is_available():
-        streams.append(torch.mps._get_default_mps_generator())
-    return streams

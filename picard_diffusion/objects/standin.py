@@ -1,6 +1,7 @@
 """An object that passes for a network, or for another part of a pipeline."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -47,6 +48,19 @@ class StandIn:
 
     def __getitem__(self, key: Any) -> Any:
         return self._real[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._real)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self._real == real(other))
+
+    def __hash__(self) -> int:
+        return hash(self._real)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A copy or a pickle is one of the real object."""
+        return copy.copy, (self._real,)
 
     def __repr__(self) -> str:
         return repr(self._real)

@@ -8,31 +8,28 @@ from typing import Any
 
 from ..objects.standin import StandIn
 from ..rehearsal.base import Rehearsal
-from ..rehearsal.isolation import Stop
+from ..rehearsal.endings import Stop
 
 
 def with_callbacks(
     bound: inspect.BoundArguments,
     rehearsal: Rehearsal,
     aside: Callable[[], AbstractContextManager[Any]],
-    roots: list[Any],
 ) -> inspect.BoundArguments:
     """The arguments, with a stand-in for each function.
 
     In a rehearsal, a callback is taken to change nothing. A function under another name counts as
-    one unless it has returned a value. Then it is called on guesses too, and joins `roots`, whose
-    state a rehearsal puts back. Real calls run inside `aside()`.
+    one unless it has returned a value. Then its private copy is called on guesses too. Real calls
+    run inside `aside()`.
     """
 
     def stand_in(name: str, function: Any) -> StandIn:
         returns: list[bool] = []
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            if rehearsal.scope is None:
+            if (copies := rehearsal.scope) is None:
                 with aside():
                     result = function(*args, **kwargs)
-                if "callback" not in name and result is not None and returns != [True]:
-                    roots.append(function)
                 returns[:] = [any(returns) or result is not None]
                 return result
             if "callback" in name:
@@ -41,7 +38,7 @@ def with_callbacks(
                 )
             if not returns:
                 raise Stop(f"it calls `{name}` between steps")
-            return function(*args, **kwargs) if returns[0] else None
+            return copies.of(function)(*args, **kwargs) if returns[0] else None
 
         return StandIn(function, call)
 

@@ -1,52 +1,50 @@
 """A decoder that runs out of memory tries again in tiles, so that the denoising is not lost."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from types import MethodType
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from accelerate.utils.memory import clear_device_cache
 
+from ..internals import uncompiled
 from ..notes import is_out_of_memory
+from ..objects.standin import StandIn
 
 _DECODERS = ("vae", "vqvae", "movq")
 _TILE_SIZES = ("tile_sample_min_size", "tile_latent_min_size")
 
 
-@contextmanager
-def decoding_within_memory(
-    pipe: Any, release: Callable[[], None], on_decode: Callable[[], None]
-) -> Iterator[None]:
-    """Guard the pipeline's decoder for one call. `release` frees what the sampler holds."""
-    with ExitStack() as stack:
-        for decoder in (vars(pipe).get(name) for name in _DECODERS):
-            if isinstance(decoder, torch.nn.Module) and hasattr(decoder, "decode"):
-                stack.enter_context(_guarded(decoder, release, on_decode))
-        yield
+def is_decoder(name: str, part: Any) -> bool:
+    return name in _DECODERS and isinstance(part, torch.nn.Module) and hasattr(part, "decode")
 
 
-@contextmanager
-def _guarded(
-    decoder: Any, release: Callable[[], None], on_decode: Callable[[], None]
-) -> Iterator[None]:
-    decode, attributes = decoder.decode, vars(decoder)
-    was_replaced = "decode" in attributes
+def guarded_decoder(
+    decoder: Any,
+    is_ours: Callable[[], bool],
+    release: Callable[[], None],
+    on_decode: Callable[[], None],
+) -> StandIn:
+    """A stand-in for the decoder, for one call.
 
-    def guard(_: Any, /, *args: Any, **kwargs: Any) -> Any:
+    Args:
+        is_ours: Whether it is that call which is decoding, and not another thread.
+        release: Frees what the sampler holds.
+    """
+
+    def decode(*args: Any, **kwargs: Any) -> Any:
         on_decode()
-        return _decoded(decoder, lambda: decode(*args, **kwargs), release)
+        return _decoded(decoder, lambda: decoder.decode(*args, **kwargs), release)
 
-    # It has to be a method: that is how a rehearsal knows to stop at it.
-    attributes["decode"] = method = MethodType(guard, decoder)
-    try:
-        yield
-    finally:
-        if attributes.get("decode") is method and was_replaced:
-            attributes["decode"] = decode
-        elif attributes.get("decode") is method:
-            del attributes["decode"]
+    def attribute(name: str) -> Any:
+        value = getattr(decoder, name)
+        if name == "decode" and is_ours():
+            return functools.update_wrapper(functools.partial(decode), value, updated=())
+        return value
+
+    return StandIn(decoder, decoder, attribute)
 
 
 def _decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None]) -> Any:
@@ -54,7 +52,7 @@ def _decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None
     if cause is None:
         return output
     release()
-    with _settings_kept(getattr(decoder, "_orig_mod", decoder)) as decoder:
+    with _settings_kept(uncompiled(decoder)) as decoder:
         for how in _ways_to_save_memory(decoder):
             if hasattr(decoder, "clear_cache"):  # A video decoder's frames from the failed attempt.
                 decoder.clear_cache()

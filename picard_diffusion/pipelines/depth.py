@@ -12,7 +12,6 @@ from torch import Tensor
 from ..engine.wavefront import Wavefront
 from ..objects.flat import CannotParallelize, Flat, is_float
 from ..options import Options
-from ..rehearsal.isolation import unwatched
 from ..rounds.call import Answered, Call, snapshot
 from ..scheduler import PicardScheduler
 from ..solver.diagonal import diagonal
@@ -99,11 +98,12 @@ class FixedDepth(Wavefront):
         self._old = dict(self._entries), dict(self._points)
 
         def step(output: Tensor, t: Any, x: Tensor, generator: Any = None, **how: bool) -> Any:
-            x = unwatched(self._step, output, t, x, generator)  # We keep what it makes.
+            x = self._step(output, t, x, generator)
             return SimpleNamespace(prev_sample=x) if how.get("return_dict", True) else (x,)
 
         def guess(call: Call) -> Flat:
-            vars(self._scheduler)["step"] = step  # The rehearsal undoes this.
+            copies: Any = self.scout.rehearsal.scope
+            vars(copies.of(self._scheduler))["step"] = step
             call.step, call.place = call.index, 0
             known = self._evaluated.get(call.index)
             return known.answer if known else self._blank
@@ -123,7 +123,7 @@ class FixedDepth(Wavefront):
             if number in self._active:
                 self._entries[number + 1] = x
             x = (entries if number + 1 in self._active else self._entries).get(number + 1, x)
-        return x.to(sample.dtype)
+        return x.to(sample.dtype, copy=True)  # The loop may write to it.
 
     def _check(self, step: int, answer: Flat, change: Tensor) -> None:
         output = next(filter(is_float, answer.leaves))

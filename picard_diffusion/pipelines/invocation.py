@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..networks.guards import obstacle_in, refuse, refuse_cache
-from ..networks.watch import hooks_in, unknown_code
-from ..objects.rng import RandomState, preserve_rng
+from ..objects.rng import PrivateStreams, RandomState
 from ..objects.trees import copied, generators_in
 from ..observer import STOCK
 from ..options import Options
@@ -20,16 +19,21 @@ from ..report import Report
 from ..workers.runner import Runner
 from . import ranks
 from .depth import check_depth
+from .hooks import leaking_hook_in
 from .likeness import worst_psnr
 from .locks import one_call
 from .networks import PipelineNetworks
 from .stock_loop import PipelineCall
-from .wrapping import speaking_for_sources
 
 _NO_DENOISER = (
     "Nothing ran in parallel: the pipeline has no denoising network. Either its blocks use none, "
     "or it has not been loaded."
 )
+_LEFT_ON = "Sampling sequentially: the loop has set up {}."
+
+#: By denoiser, the patch that a call has put on it and left there. Such a call was not refused, so
+#: the next one is not either.
+_left_on: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
 class _Reports(threading.local):
@@ -123,23 +127,38 @@ class _Invocation:
             raise dropped.args[0] from None
 
     def compared(self, runner: Runner) -> tuple[Any, Report]:
-        generators = generators_in(self.arguments)
+        generators, streams = generators_in(self.arguments), PrivateStreams()
         start = RandomState(generators)
+        streams.defaults()
         output, report = self.sampled(runner)
-        with preserve_rng(generators):
+        end = RandomState(generators)
+        try:
             start.rewind()
-            reference, _ = self._run(runner, Options(_observer=STOCK))
+            with streams if streams.have_moved() else nullcontext():  # It gets the same noise.
+                reference, _ = self._run(runner, Options(_observer=STOCK))
+        finally:
+            end.rewind()
         return output, replace(report, psnr=worst_psnr(output, reference))
 
     def _run(self, runner: Runner, options: Options) -> tuple[Any, Report]:
-        models, is_patched = self.networks.models, False
-        if options.is_plain(runner.workers):
-            is_patched = bool(obstacle_in(models) or hooks_in(models) or unknown_code(models))
-        else:
+        pipe, models = self.pipe, self.networks.models
+        is_checked = not options.is_plain(runner.workers)
+        if is_checked and (left := _left_on.get(models[0])) and left == self._patch():
+            warnings.warn(_LEFT_ON.format(left), RuntimeWarning, stacklevel=2)
+            options = Options(_observer=replace(options._observer, wants_stock=True))
+        elif is_checked:
             refuse_cache(models)
             refuse(obstacle_in(models))
         # Some stock loops write into the dicts that they are given.
         own = {k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()}
         bound = inspect.BoundArguments(self.bound.signature, own)
-        with speaking_for_sources(self.pipe) if is_patched else nullcontext():
-            return PipelineCall(self.pipe, self.networks, bound, runner, options).run()
+        call = PipelineCall(pipe, self.networks, bound, runner, options)
+        try:
+            return call.run()
+        finally:
+            if is_checked and call.may_have_patched and (left := self._patch()):
+                _left_on[models[0]] = left
+
+    def _patch(self) -> str | None:
+        models = self.networks.models
+        return obstacle_in(models) or leaking_hook_in(self.pipe, models)

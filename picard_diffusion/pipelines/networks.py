@@ -6,6 +6,7 @@ from typing import Any
 from diffusers import DiffusionPipeline
 from torch import nn
 
+from ..internals import uncompiled
 from ..objects.standin import real
 from ..workers.evaluation import Networks
 
@@ -35,7 +36,8 @@ class PipelineNetworks(Networks):
     def names_in(self, pipe: Any) -> dict[str, str]:
         """The name of each network, by the attribute that holds it in this or an inner pipeline."""
         names = {id(network): name for name, network in self.by_name.items()}
-        return {key: names[id(v)] for key, v in vars(pipe).items() if id(v) in names}
+        parts = {key: real(part) for key, part in vars(pipe).items()}
+        return {key: names[id(v)] for key, v in parts.items() if id(v) in names}
 
 
 def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
@@ -61,7 +63,7 @@ def _helps(name: str) -> bool:
 def _denoises(name: str, module: nn.Module) -> bool:
     if any(word in name for word in _OTHERS):
         return False
-    forward = getattr(module, "_orig_mod", module).forward
+    forward = uncompiled(module).forward
     return any(word in name for word in _DENOISERS) or bool(
         _TIMES & inspect.signature(forward).parameters.keys()
     )

@@ -1,6 +1,7 @@
 """What a call must know of its scheduler."""
 
 import functools
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import MethodType
@@ -8,14 +9,21 @@ from typing import Any
 
 import torch
 from diffusers import ConfigMixin, SchedulerMixin
+from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor, nn
 
-from ..objects.state import State
 from ..objects.trees import map_tensors, same
-from ..rehearsal.isolation import isolated, unwatched
+from ..rehearsal.copies import Copies
+from ..rehearsal.copies.names import Vocabulary, is_trusted
+from ..rehearsal.copies.tensors import unwatched
+from ..rehearsal.endings import is_for_the_caller
+from ..rehearsal.isolation import isolated
 from ..scheduler import PicardScheduler
 
 _TABLES = ("alphas", "alphas_cumprod", "betas", "sigmas", "timesteps")  # No step writes to these.
+_DRAWS = re.compile(
+    r"\b(rand(?!n_tensor)|noise_sampler|multinomial|normal_?\b|uniform_\b|bernoulli)"
+)
 
 
 def is_stepper(value: Any) -> bool:
@@ -59,39 +67,50 @@ class RehearsedStep:
     """
 
     def __init__(self, scheduler: Any) -> None:
-        self._scheduler = scheduler
+        self.scheduler = scheduler
         kinds = type(scheduler).__mro__
         ours = (k for k in kinds if k is PicardScheduler or k.__module__.startswith("diffusers."))
-        stock = getattr(next(ours, None), "step", None)
-        self._stock = None if stock is None else MethodType(stock, scheduler)
-        self._is_custom = stock is not None and self._stock != scheduler.step
+        self._stock = getattr(next(ours, None), "step", None)
+        step = getattr(scheduler, "step", None)
+        self.is_custom = self._stock not in (None, getattr(step, "__func__", step))
 
-    def install(self) -> None:
-        """Call it inside a rehearsal, which undoes it.
+    def install(self, scheduler: Any, copies: Copies) -> None:
+        """Give the rehearsal's copy of the scheduler the stock `step`.
 
-        The stock `step` works on copies, so it can run without the watch on writes, which would
-        double its time.
+        The watch on writes and draws would double the step's time. So where it is known how the
+        step draws, it gets copies of all tensors, and runs without the watch.
         """
-        if (stock := self._stock) is None:
+        if self._stock is None:
             return
-        attributes = vars(self._scheduler)
-        state = {
-            k: v for k, v in attributes.items() if k not in _TABLES and type(v) in (list, Tensor)
-        }
-        attributes.update(map_tensors(Tensor.clone, state))
+        stock, attributes = functools.partial(self._stock, scheduler), vars(scheduler)
+        names = _names_in_step(type(self.scheduler))
 
         def on_copies(args: Any, kwargs: Any) -> Any:
-            return stock(*map_tensors(Tensor.clone, args), **map_tensors(Tensor.clone, kwargs))
+            def cloned(tree: Any) -> Any:
+                return map_tensors(lambda x: copies.tensors.current(x).clone(), tree)
 
-        attributes["step"] = functools.wraps(stock)(lambda *a, **k: unwatched(on_copies, a, k))
+            if state:
+                attributes.update(cloned({k: attributes[k] for k in state if k in attributes}))
+                state.clear()
+            return stock(*cloned(args), **cloned(kwargs))
+
+        def step(*args: Any, **kwargs: Any) -> Any:
+            if names is None or ("randn_tensor" in names and kwargs.get("generator") is None):
+                return stock(*args, **kwargs)
+            return unwatched(on_copies, args, kwargs)
+
+        kept = (k for k, v in attributes.items() if type(v) in (list, Tensor))
+        state = [name for name in kept if name not in _TABLES]
+        vars(step)["__wrapped__"] = MethodType(self._stock, scheduler)  # Loops read its signature.
+        attributes["step"] = step
 
     @contextmanager
     def compared(self) -> Iterator[None]:
         """Around the real run."""
-        if (stock := self._stock) is None or not self._is_custom:
+        if (stock := self._stock) is None or not self.is_custom:
             yield
             return
-        attributes, custom = vars(self._scheduler), self._scheduler.step
+        attributes, custom = vars(self.scheduler), self.scheduler.step
         own = {"step": custom} if "step" in attributes else {}
 
         def put_back() -> None:
@@ -102,18 +121,34 @@ class RehearsedStep:
         @functools.wraps(custom)
         def first_step(*args: Any, **kwargs: Any) -> Any:
             put_back()
+            copies = Copies(Vocabulary())
+            copies.vocabulary.read(stock)
+            given = functools.partial(stock, self.scheduler, *args, **kwargs)
             try:
-                with isolated(State([self._scheduler, args, kwargs], lambda _: False)):
-                    expected = stock(*args, **kwargs)[0].clone()
-            except Exception:  # The custom one takes other arguments.
+                expected = isolated(copies, lambda: copies.of(given)()[0].clone())
+            except BaseException as error:  # The custom one may take other arguments.
+                if is_for_the_caller(error):
+                    raise
                 expected = None
             output = custom(*args, **kwargs)
             if expected is None or not same(expected, output[0], torch.equal):
                 self._stock = None
             return output
 
-        attributes["step"] = first_step
         try:
+            attributes["step"] = first_step
             yield
         finally:
             put_back()
+
+
+@functools.lru_cache(maxsize=64)
+def _names_in_step(kind: type) -> set[str] | None:
+    """None if the class has the user's code, or its step may draw other than by `randn_tensor`."""
+    vocabulary = Vocabulary()
+    vocabulary.pass_over(randn_tensor)
+    vocabulary.meet(kind)
+    vocabulary.learn(["step"])
+    is_stock = all(is_trusted(base.__module__) for base in kind.__mro__)
+    draws = _DRAWS.search(" ".join(vocabulary.names))
+    return vocabulary.names if is_stock and not draws else None

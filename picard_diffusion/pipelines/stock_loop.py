@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-import re
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -12,29 +13,36 @@ from torch import Tensor
 from ..engine.request import Request
 from ..engine.target import Target
 from ..engine.wavefront import Wavefront
+from ..internals import OFFLOAD_HOOK, blocks_of
 from ..networks.guards import obstacle_in, refuse
 from ..objects.origins import is_known_function
-from ..objects.standin import StandIn
+from ..objects.standin import StandIn, real
 from ..objects.trees import leaves_of
 from ..options import Options
-from ..rehearsal.isolation import Stop
+from ..rehearsal.endings import Stop
 from ..rehearsal.resume import Resume
 from ..report import Report
 from ..solver.faults import not_finite
 from ..workers.runner import Runner
 from .callbacks import with_callbacks
-from .decoding import decoding_within_memory
+from .decoding import guarded_decoder, is_decoder
 from .depth import FixedDepth
 from .hooks import leaking_hook_in
 from .locks import one_call
 from .networks import PipelineNetworks, is_inner_pipeline, networks_in
 from .schedulers import RehearsedStep, check_schedule, planned_steps
 from .surroundings import PipelineSurroundings
+from .wrapping import mirror_of_sources
 
-_FACTS = {"_hf_hook", "cache_context", "config", "device", "dtype", "modules", "named_modules"}
-_EDITS = re.compile(
-    r"_?(to|cpu|cuda|half|float|bfloat16|eval|train|requires_grad_)$"
-    r"|_?(set|enable|disable|fuse|unfuse|load|unload|reset|clear|register)_"
+#: Reading these gives a loop no way to change a network.
+_FACTS = {OFFLOAD_HOOK, "cache_context", "config", "device", "dtype"}
+#: With these diffusers finds a network's device, whereas other code may write to the layers.
+_WALKS = {"modules", "named_modules"}
+_FREE = "maybe_free_model_hooks"
+_DEFERRED = (
+    "Sampling sequentially: {}.__call__ yields or awaits, so its loop runs after the call has "
+    "returned. Write a plain __call__ that hands its previews to a callback, and run that in a "
+    "thread."
 )
 
 
@@ -56,15 +64,16 @@ class PipelineCall:
         self._runner, self._options = runner, options
         self._names = networks.names_in(pipe)
         self._inner_reports: list[Report] = []
-        self._hidden: dict[str, tuple[Any, Any]] = {}
+        self._thread: int | None = None  # The one that the stand-ins serve, while they do.
         self._loop = getattr(type(pipe), "_stock_class", type(pipe)).__call__
         # Diffusers' own loops get at a network through its stand-in only.
-        self._has_reached_in = not is_known_function(self._loop) or hasattr(pipe, "_blocks")
+        self._has_reached_in = not is_known_function(self._loop) or blocks_of(pipe) is not None
         if self._has_reached_in and not options.is_plain(runner.workers):
             refuse(leaking_hook_in(pipe, networks.models))
         self._step = RehearsedStep(getattr(pipe, "scheduler", None))
-        self._surroundings = PipelineSurroundings(pipe, self._step)
-        self._rehearsal = Resume(self._surroundings)
+        self._has_reached_in |= self._step.is_custom
+        self._rehearsal = Resume(PipelineSurroundings(pipe, networks.models, self._step))
+        self._show_sources = mirror_of_sources(pipe, networks.models)
         target = Target(
             networks,
             networks.models,
@@ -77,27 +86,44 @@ class PipelineCall:
         sampler = Wavefront if options.depth is None else FixedDepth.of(pipe, options.depth)
         self._request = Request(target, runner, options, sampler)
 
+    @property
+    def may_have_patched(self) -> bool:
+        """Whether the loop, having had its hands on the networks, has gone on sequentially."""
+        return self._has_reached_in and self._request.is_sequential
+
     def run(self) -> tuple[Any, Report]:
-        request, roots = self._request, self._surroundings.roots
-        bound = with_callbacks(self._bound, self._rehearsal, self._aside, roots)
-        self._stand_in()
+        request = self._request
+        bound = with_callbacks(self._bound, self._rehearsal, self._aside)
         try:
-            with (
-                request.answering(),
-                decoding_within_memory(
-                    self._pipe, request.release, self._options._observer.on_decode
-                ),
-                nullcontext() if request.is_sequential else self._step.compared(),
-            ):
-                output = self._loop(self._pipe, *bound.args, **bound.kwargs)
-        finally:
+            try:
+                self._stand_in()
+                comparing = nullcontext() if request.is_sequential else self._step.compared()
+                with request.answering(), comparing:
+                    output = self._loop(self._pipe, *bound.args, **bound.kwargs)
+            finally:
+                self._step_aside()
+        except BaseException:  # It may have interrupted the first try.
             self._step_aside()
+            raise
+        if _runs_later(output) and not request.steps:
+            if not request.is_sequential:
+                text = _DEFERRED.format(type(self._pipe).__name__)
+                warnings.warn(text, RuntimeWarning, stacklevel=2)
+            return output, Report._of([], steps=0, window=1)
         has_own_loop = request.steps or not self._inner_reports
         reports = [*self._inner_reports, *([request.report()] if has_own_loop else [])]
         return output, functools.reduce(Report._then, reports)
 
+    def _is_ours(self) -> bool:
+        """To other threads, and after the call, a stand-in is the part that it stands for."""
+        return self._thread == threading.get_ident()
+
     def _call_network(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_ours():
+            return self._networks[name](*args, **kwargs)
         request, scheduler = self._request, getattr(self._pipe, "scheduler", None)
+        if self._rehearsal.scope is None:
+            self._show_sources()
         if self._rehearsal.scope is not None or name in self._networks.helpers:
             return request.call(name, *args, **kwargs)
         if not request.steps:
@@ -111,6 +137,8 @@ class PipelineCall:
         return output
 
     def _call_inner(self, inner: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_ours():
+            return inner(*args, **kwargs)
         if self._rehearsal.scope is not None:
             raise Stop("it calls another pipeline between steps")
         bound = inspect.signature(inner.__call__).bind(*args, **kwargs)
@@ -127,52 +155,83 @@ class PipelineCall:
                 free()
 
     def _of_network(self, call: Callable[..., Any], network: Any, key: str) -> Any:
+        if not self._is_ours():
+            return getattr(network, key)
         if key == "forward":  # Loops read its signature to choose the arguments that they pass.
             return functools.update_wrapper(functools.partial(call), network.forward, updated=())
         if key == "cache_context" and not self._request.is_sequential:  # Caches are refused.
             return lambda *args, **kwargs: nullcontext()
-        self._has_reached_in |= key not in _FACTS
-        value = getattr(network, key)
-        if self._rehearsal.scope is not None and inspect.ismethod(value) and _EDITS.match(key):
-            return lambda *args, **kwargs: StandIn(network, call)
-        return value
+        if key in _FACTS or (key in _WALKS and not self._rehearsal.is_unverified):
+            return getattr(network, key)
+        self._has_reached_in = True
+        return getattr(self._own(network), key)
 
     def _assign(self, network: Any, key: str, value: Any) -> None:
         self._has_reached_in = True
-        setattr(network, key, value)
+        setattr(self._own(network), key, value)
+
+    def _own(self, network: Any) -> Any:
+        """The network, or in a rehearsal its private copy."""
+        return network if (copies := self._rehearsal.scope) is None else copies.of(network)
+
+    def _stand_in_for(self, name: str, part: Any) -> StandIn | None:
+        if name in self._names and part is self._networks.by_name[self._names[name]]:
+            call = functools.partial(self._call_network, self._names[name])
+            attribute = functools.partial(self._of_network, call, part)
+            return StandIn(part, call, attribute, functools.partial(self._assign, part))
+        if is_inner_pipeline(part) and networks_in(part):
+            return StandIn(
+                part,
+                functools.partial(self._call_inner, part),
+                lambda key: getattr(self._own(part), key),
+                lambda key, value: setattr(self._own(part), key, value),
+            )
+        if is_decoder(name, part):
+            on_decode = self._options._observer.on_decode
+            return guarded_decoder(part, self._is_ours, self._request.release, on_decode)
+        return None
 
     def _stand_in(self) -> None:
-        attributes, stand_ins = vars(self._pipe), dict[str, Any]()
-        for name, value in attributes.items():
-            if name in self._names and value is self._networks.by_name[self._names[name]]:
-                call = functools.partial(self._call_network, self._names[name])
-                attribute = functools.partial(self._of_network, call, value)
-                stand_ins[name] = StandIn(
-                    value, call, attribute, functools.partial(self._assign, value)
-                )
-            elif is_inner_pipeline(value) and networks_in(value):
-                stand_ins[name] = StandIn(value, functools.partial(self._call_inner, value))
-        if (free := getattr(self._pipe, "maybe_free_model_hooks", None)) is not None:
-            stand_ins["maybe_free_model_hooks"] = StandIn(free, lambda: self._free_hooks(free))
-        self._hidden = {name: (new, attributes.get(name)) for name, new in stand_ins.items()}
-        attributes.update(stand_ins)
+        attributes, self._thread = vars(self._pipe), threading.get_ident()
+        for name, value in attributes.copy().items():
+            if (stand_in := self._stand_in_for(name, real(value))) is not None:
+                attributes[name] = stand_in
+        if (free := real(getattr(self._pipe, _FREE, None))) is not None:
+            attributes[_FREE] = StandIn(free, lambda: self._free_hooks(free))
 
     def _step_aside(self) -> None:
-        attributes, hidden, self._hidden = vars(self._pipe), self._hidden, {}
-        for name, (stand_in, original) in hidden.items():
-            if attributes.get(name) is stand_in and original is None:
+        """Put the real parts back. It does no harm to do that twice, or from half way."""
+        attributes, self._thread = vars(self._pipe), None
+        for name, value in attributes.copy().items():
+            if name == _FREE and _is_method_of_class(real(value), self._pipe):
                 del attributes[name]
-            elif attributes.get(name) is stand_in:
-                attributes[name] = original
+            elif type(value) is StandIn:
+                attributes[name] = real(value)
 
     @contextmanager
     def _aside(self) -> Iterator[None]:
         """The block sees the pipeline's real parts."""
-        was_standing_in, self._has_reached_in = bool(self._hidden), True
+        self._has_reached_in = True
+        if not self._is_ours():
+            yield
+            return
         self._step_aside()
         try:
             with self._request.answering(False):
                 yield
-        finally:
-            if was_standing_in:
-                self._stand_in()
+        except (
+            GeneratorExit
+        ):  # An interrupt has kept the block from starting, and the call is over.
+            raise
+        except BaseException:
+            self._stand_in()
+            raise
+        self._stand_in()
+
+
+def _runs_later(output: Any) -> bool:
+    return inspect.isgenerator(output) or inspect.isasyncgen(output) or inspect.iscoroutine(output)
+
+
+def _is_method_of_class(method: Any, pipe: Any) -> bool:
+    return getattr(method, "__func__", None) is getattr(type(pipe), _FREE, _FREE)

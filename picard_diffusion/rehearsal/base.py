@@ -1,5 +1,6 @@
 """A rehearsal runs the loop on guesses, to answer one question: which calls come next?"""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,12 @@ from typing import Any
 from ..objects.flat import Flat, cloned
 from ..rounds.call import Answered, Call, equals, flattened
 from ..workers.evaluation import delivered
-from .isolation import Stop, unwatched
+from .copies import Copies
+from .copies.inert import stopping
+from .copies.names import Vocabulary
+from .copies.tensors import unwatched
+from .endings import Stop, is_for_the_caller
+from .isolation import isolated
 
 #: Answers a rehearsed call, or gives None where nothing is known. It may raise `Stop`.
 Guess = Callable[[Flat], Flat | None]
@@ -16,6 +22,9 @@ NO_REPEAT = (
     "the loop does not repeat itself when it runs again (draw noise from a generator or from "
     "torch's global stream, and keep state in variables or attributes)"
 )
+
+
+_unknown = stopping("nothing is known of the network's output yet")
 
 
 class Blank:
@@ -32,44 +41,62 @@ class Blank:
     def __call__(self, *args: Any, **kwargs: Any) -> "Blank":
         return self
 
-    def __iter__(self) -> Any:
-        raise Stop("nothing is known of the network's output yet")
+    __iter__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _unknown
+    __torch_function__: Any = classmethod(_unknown)
 
 
 class Rehearsal(ABC):
     """Runs while the real loop waits for the answer to its present call.
 
     Attributes:
-        scope: An object of its own for each run, and None between runs.
         ending: Why the last run ended, if not because the loop did, or had gone far enough.
-        is_unverified: Whether it runs the user's code, and would not notice by itself if that
-            kept state where it cannot be found.
     """
 
-    is_unverified = False
-
     def __init__(self) -> None:
-        self.scope: object = None
         self.ending: str | None = None
+        self._vocabulary = Vocabulary()
+        self._running: tuple[int, Copies] | None = None
+
+    @property
+    def scope(self) -> Copies | None:
+        """The copies of the present run. None between runs, and for every other thread."""
+        thread, copies = self._running or (None, None)
+        return copies if thread == threading.get_ident() else None
+
+    @property
+    def is_unverified(self) -> bool:
+        """Whether it runs code that may keep state outside Python, and would not notice that."""
+        return False
 
     def run(self, present: Call, guess: Guess) -> bool:
         """Hand `guess` the present call and each later one. False if it never came to that call."""
         self._present: Call | None = present
-        self._guess, self.scope, self.ending = guess, object(), None
+        self._guess, self.ending, self._has_stopped = guess, None, False
+        copies = self._new_copies()
         try:
-            self._run()
+            self._running = threading.get_ident(), copies
+            isolated(copies, lambda: self._run(copies))
         except Stop as stop:
             self.ending = str(stop) or None
-        except Exception as error:  # A guess can lead anywhere.
+        except BaseException as error:
+            self._running = None
+            if is_for_the_caller(error):
+                raise
             self.ending = f"on guesses it raised {type(error).__name__}: {error}"
         finally:
-            self.scope = None
+            self._running = None
             del self._guess
         return self._present is None
 
     def call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Stands for the network during a run."""
-        return unwatched(self._call, name, args, kwargs)
+        if self._has_stopped:  # A bare `except` has caught the first one.
+            raise Stop
+        try:
+            return unwatched(self._call, name, args, kwargs)
+        except Stop:
+            self._has_stopped = True
+            raise
 
     @abstractmethod
     def record(self, answered: Answered) -> None:
@@ -84,19 +111,31 @@ class Rehearsal(ABC):
         return 0.0
 
     @abstractmethod
-    def _run(self) -> None:
-        """Run the loop in isolation, from the present call or from before it."""
+    def _new_copies(self) -> Copies:
+        """Those for one run."""
 
     @abstractmethod
-    def _recorded(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat | None:
+    def _run(self, copies: Copies) -> None:
+        """Run the loop on the copies, from the present call or from before it."""
+
+    @abstractmethod
+    def _recorded(self, flat: Callable[[], Flat]) -> Flat | None:
         """The real answer, if this is a call from before the present one."""
 
     def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        copies = self.scope
+        assert copies is not None
+
+        def flat() -> Flat:
+            return flattened(name, *copies.exported((args, kwargs)))
+
         if (present := self._present) is None:
-            answer = self._guess(flattened(name, args, kwargs))
-        elif (answer := self._recorded(name, args, kwargs)) is None:
-            if not equals(flattened(name, args, kwargs), present):
+            answer = self._guess(flat())
+        elif (answer := self._recorded(flat)) is None:
+            if not equals(flat(), present):
                 raise Stop
             self._present = None
             answer = self._guess(present.flat)
-        return Blank() if answer is None else delivered(answer.map(cloned), args, kwargs)
+        if answer is None:
+            return Blank()
+        return copies.imported(delivered(answer.map(cloned), args, kwargs))

@@ -3,11 +3,12 @@
 import ast
 import functools
 import inspect
-import linecache
 from collections.abc import Iterator
 from itertools import islice
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
+
+from .sources import definition_of
 
 LOOPS = (ast.For, ast.While)
 
@@ -36,21 +37,18 @@ class Position(NamedTuple):
 
 
 def position_of(frame: FrameType) -> Position | None:
-    """None where there is no source, and for lambdas, comprehensions and generators."""
-    linecache.lazycache(frame.f_code.co_filename, frame.f_globals)
-    return _position(frame.f_code, frame.f_lasti)
+    """None without the running code's source, and for lambdas, comprehensions and generators."""
+    if frame.f_code.co_flags & _SUSPENDS or (definition := definition_of(frame)) is None:
+        return None
+    return _position(frame.f_code, definition, frame.f_lasti)
 
 
 @functools.lru_cache(maxsize=256)
-def _position(code: CodeType, offset: int) -> Position | None:
+def _position(code: CodeType, definition: ast.FunctionDef, offset: int) -> Position | None:
     _, line, _, column = next(islice(code.co_positions(), offset // 2, None))
-    if code.co_flags & _SUSPENDS or line is None or column is None:
+    if line is None or column is None:
         return None
-    path = [*_nodes_around(_parsed(code.co_filename), (line, column))]
-    functions = [k for k, node in enumerate(path) if isinstance(node, ast.FunctionDef)]
-    if not functions or path[functions[-1]].name != code.co_name:
-        return None
-    path = path[functions[-1] :]
+    path = [definition, *_nodes_around(definition, (line, column))]
     statement = max(k for k, node in enumerate(path) if isinstance(node, ast.stmt))
     calls = [k for k, x in enumerate(path) if isinstance(x, ast.Call) and _end(x) == (line, column)]
     if not statement or hasattr(path[statement], "body"):  # It stands in a loop's header, say.
@@ -59,14 +57,6 @@ def _position(code: CodeType, offset: int) -> Position | None:
     return (
         Position(code, (*path[: (calls[0] if is_plain else statement) + 1],)) if statement else None
     )
-
-
-@functools.lru_cache(maxsize=16)
-def _parsed(filename: str) -> ast.Module:
-    try:
-        return ast.parse("".join(linecache.getlines(filename)))
-    except SyntaxError:  # As in a notebook's cell with magics, or a file that has changed.
-        return ast.Module([], [])
 
 
 def _nodes_around(node: Any, end: tuple[int, int]) -> Iterator[Any]:

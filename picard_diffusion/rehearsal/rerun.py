@@ -1,47 +1,56 @@
 """The rehearsal of `speculate`: running the loop again from its start, on the recorded answers."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..objects.flat import CannotParallelize, Flat
 from ..objects.modes import Modes
-from ..objects.rng import RandomState
-from ..objects.state import State, is_iterator
+from ..objects.rng import RandomState, global_generators
+from ..objects.state import State
 from ..objects.trees import leaves_of
 from ..rounds.call import Answered, Call
 from .base import NO_REPEAT, Rehearsal
-from .isolation import copied_iterator, isolated, iterator_for_rehearsal
+from .copies import Copies
+from .copies.names import Vocabulary
+from .copies.streams import NUMPY_STREAM, PYTHON_STREAM
 
-_MOST_COPIED = 2**26  # Values in the tensors from outside the loop that are kept as they began.
+#: Code that uses one of these names may keep state outside Python, of which there is no copy.
+_OUTSIDE = re.compile("save[zt_]?.*|write(_text|_bytes)?|tofile|environ|putenv|execute|touch")
 
 
 class StartOver(BaseException):
-    """A rehearsal may have written to state that was not found, so the real run is unsafe."""
+    """A rehearsal may have written to state outside Python, so the real run is unsafe."""
 
 
 class Rerun(Rehearsal):
     """Make it just before the real run starts, so that each rehearsal can start as that did.
 
     Args:
-        loop: Runs the loop.
-        roots: The objects through which the loop reaches its state, the network among them.
+        run: Runs the loop on the network.
+        given: The loop and the network, for which a rehearsal passes copies.
+
+    Attributes:
+        writes_outside: Whether the loop may have effects that no copy can contain.
     """
 
-    def __init__(self, loop: Callable[[], Any], roots: list[Any]) -> None:
+    def __init__(self, run: Callable[..., Any], given: tuple[Any, ...]) -> None:
         super().__init__()
-        self._loop = loop
-        self._roots = roots
-        self._start, self._rng, self._modes = self._state(), RandomState(), Modes()
-        self._tensors = _copies(self._start.tensors)
-        self._iterators = [
-            (place, copied_iterator(place.value) or place.value)
-            for place in self._start.references
-            if is_iterator(place.value)
-        ]
+        self._loop, self._modes = run, Modes()
+        self._start = Copies(Vocabulary(), is_snapshot=True)
+        self._given = self._start.of(given)
+        self._start.streams.defaults()
+        self._start.of((PYTHON_STREAM, NUMPY_STREAM))
+        self.writes_outside = any(map(_OUTSIDE.fullmatch, self._start.vocabulary.names))
+        if self.writes_outside:
+            self._live = State(given, lambda _: False)
+            streams = PYTHON_STREAM, NUMPY_STREAM, *global_generators()
+            self._unused = {stream: RandomState([stream]) for stream in streams}
+            self._used: list[RandomState] = []
         self._answers: list[Flat] = []
         self._last: Call | None = None
         self._value: Any = None
@@ -51,9 +60,11 @@ class Rerun(Rehearsal):
         self._last = answered.call
 
     def strayed(self, present: Call) -> BaseException:
-        if self.ending and "cannot be rewound" in self.ending:
+        if self.ending and "cannot be" in self.ending:
             return CannotParallelize(f"the loop does not repeat itself, as {self.ending}")
-        return StartOver() if present.index else CannotParallelize(NO_REPEAT)
+        return (
+            StartOver() if present.index and self.writes_outside else CannotParallelize(NO_REPEAT)
+        )
 
     def overhead(self, whole_run: float) -> float:
         return whole_run / 2
@@ -65,45 +76,36 @@ class Rerun(Rehearsal):
         answer = self._answers.pop()
         reached = self.run(self._last, lambda _: answer)
         if not reached or self.ending:
-            return reached or "cannot be rewound" in (self.ending or "")
+            return reached or "cannot be" in (self.ending or "")
         ours, theirs = _numbers_in(value), self._value
         return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
 
     def rewind(self) -> None:
-        """Put all that the loop can reach as it was before the real run."""
-        self._start.restore()
-        self._rng.rewind()
-        for tensor, value, version in self._tensors:
-            if tensor.is_inference() or tensor._version != version:
-                with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-                    tensor.copy_(value)
+        """Put the live objects back as they were before the real run, to make that again."""
+        self._live.restore()
+        self._start.tensors.write_back()
+        for state in self._used:
+            state.rewind()
 
-    def _run(self) -> None:
+    def close(self) -> None:
+        self._start.clear()
+
+    def _new_copies(self) -> Copies:
+        return Copies(self._vocabulary, source=self._start)
+
+    def _run(self, copies: Copies) -> None:
         self._unread = iter(self._answers)
-        with isolated(self._state()):
-            self.rewind()
-            for place, iterator in self._iterators:
-                place.write(iterator_for_rehearsal(iterator))
+        try:
             with self._modes.entered():
-                self._value = [x.clone() for x in _numbers_in(self._loop())]
+                value = self._loop(*copies.of(self._given))
+                self._value = [x.clone() for x in _numbers_in(value)]
+        finally:
+            if self.writes_outside:
+                drawn = [x for x in self._unused if copies.has_copied(x) or copies.streams.has(x)]
+                self._used += map(self._unused.pop, drawn)
 
-    def _recorded(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat | None:
+    def _recorded(self, flat: Callable[[], Flat]) -> Flat | None:
         return next(self._unread, None)
-
-    def _state(self) -> State:
-        return State(self._roots, lambda _: False)
-
-
-def _copies(tensors: list[Tensor]) -> list[tuple[Tensor, Tensor, int]]:
-    """The loop may write to a tensor from outside, as to its starting noise. Small ones first."""
-    copies, room = [], _MOST_COPIED
-    for tensor in sorted(tensors, key=Tensor.numel):
-        is_plain = type(tensor) is Tensor and not isinstance(tensor, nn.Parameter)
-        is_writable = tensor.layout == torch.strided and 0 not in tensor.stride()
-        if is_plain and is_writable and (room := room - tensor.numel()) >= 0:
-            version = 0 if tensor.is_inference() else tensor._version
-            copies.append((tensor, tensor.detach().clone(), version))
-    return copies
 
 
 def _numbers_in(value: Any) -> list[Tensor]:

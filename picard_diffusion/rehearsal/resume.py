@@ -1,45 +1,34 @@
 """The rehearsal of a pipeline: going on from the present, in copies of the loop's own frames."""
 
+import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
 from itertools import dropwhile, takewhile
-from types import CellType, FrameType, FunctionType
+from types import FrameType
 from typing import Any, Protocol
 
 from ..objects.flat import CannotParallelize, Flat
-from ..objects.names import Names
-from ..objects.origins import is_library_module, is_our_module
-from ..objects.state import State, is_iterator
-from ..rounds.call import Answered, Call, equals, flattened
+from ..objects.origins import is_our_module
+from ..rounds.call import Answered, Call, equals
 from .base import Rehearsal
-from .continuation import continuation, silent_bar
-from .isolation import Stop, isolated, iterator_for_rehearsal
-from .positions import position_of
+from .continuation import continuation
+from .copies import Copies
+from .copies.tensors import unwatched
+from .endings import Stop
+from .positions import Position, position_of
+from .sources import why_unreadable
 
-_BARS = ("pbar", "progress_bar")
-_NO_SOURCE = (
-    "no `for` or `while` around the network's call has source that can be read: write the loop in "
-    "a file or a notebook, and not in a generator"
-)
+_GENERATOR = "it is in `{}`, which yields or awaits: write it in a plain function"
 
 
 class Surroundings(Protocol):
     """What a rehearsal must know of the code around the loop."""
 
-    roots: list[Any]
-
     def is_outside(self, frame: FrameType) -> bool:
         """Whether the frame, and all further out, are no part of the denoising loop."""
 
-    def is_off_limits(self, value: Any) -> bool:
-        """Whether it is an object, such as a decoder, that a rehearsal must not use."""
-
-    def substitute(self, name: Any, value: Any) -> Any:
-        """What a rehearsal has in place of such an object."""
-
-    def rehearsing(self) -> AbstractContextManager[Any]:
-        """Entered for each run. What it does to the loop's state is undone afterwards."""
+    def substitute(self, value: Any, copies: Copies) -> Any:
+        """What a rehearsal has in place of an object, such as a decoder. None gives it a copy."""
 
 
 class Resume(Rehearsal):
@@ -53,49 +42,59 @@ class Resume(Rehearsal):
         super().__init__()
         self._surroundings = surroundings
         self._this_step: list[Answered] = []
+        self._passed_over: str | None = None
+
+    @property
+    def is_unverified(self) -> bool:
+        return self._vocabulary.has_own_code
 
     def record(self, answered: Answered) -> None:
         self._this_step = [*self._this_step[: answered.call.place], answered]
 
     def strayed(self, present: Call) -> BaseException:
-        reason = self.ending or "the statement that calls the network does not repeat itself"
+        reason = self.ending or self._passed_over
+        reason = reason or "the statement that calls the network does not repeat itself"
         return CannotParallelize(f"the loop cannot be rehearsed ({reason})")
 
-    def _run(self) -> None:
-        surroundings, frames = self._surroundings, self._frames()
-        variables = [_variables_of(frame) for frame, _ in frames]
-        own_code = (f for f, _ in frames if not is_library_module(f.f_globals.get("__name__", "")))
-        names = [Names(frame.f_code, frame.f_globals) for frame in own_code]
-        state = State([*variables, *names, *surroundings.roots], surroundings.is_off_limits)
-        self.is_unverified = any(type(found) is Names for found in state.objects.values())
-        with isolated(state), surroundings.rehearsing():
-            self._substitute(state)
-            cells, result = dict(_cells_in(state)), None
-            for number, (frame, position) in enumerate(frames):
-                is_first, is_last = number == 0, number == len(frames) - 1
-                resume = continuation(
-                    frame, position, cells, repeats_call=is_first, ends_with_loop=is_last
-                )
-                result = resume(variables[number], result)
+    def _new_copies(self) -> Copies:
+        return Copies(self._vocabulary, self._surroundings.substitute)
 
-    def _recorded(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat | None:
+    def _run(self, copies: Copies) -> None:
+        if not (frames := self._frames()):  # As for a first step before the loop.
+            present, self._present = self._present, None
+            assert present is not None
+            unwatched(self._guess, present.flat)
+            raise Stop("no `for` or `while` stands around the network's call")
+        rests = [
+            continuation(
+                frame, at, copies, repeats_call=k == 0, ends_with_loop=k == len(frames) - 1
+            )
+            for k, (frame, at) in enumerate(frames)
+        ]
+        result = None
+        for rest in [prepare() for prepare in rests]:
+            result = rest(result)
+
+    def _recorded(self, flat: Callable[[], Flat]) -> Flat | None:
         """A statement may make several calls, of which the real loop has made some already."""
         assert self._present is not None
         if not (earlier := self._this_step[: self._present.place]):
             return None
-        if equals(flat := flattened(name, args, kwargs), self._present):
+        if equals(made := flat(), self._present):
             return None
-        return next((answer for call, answer in earlier if equals(flat, call)), None)
+        return next((answer for call, answer in earlier if equals(made, call)), None)
 
-    def _frames(self) -> list[tuple[FrameType, Any]]:
+    def _frames(self) -> list[tuple[FrameType, Position]]:
         """From the innermost that can be continued, out to the last that is in a loop."""
         theirs = dropwhile(_is_ours, _stack())
         inside = takewhile(lambda f: not (_is_ours(f) or self._surroundings.is_outside(f)), theirs)
-        frames = [(frame, position_of(frame)) for frame in inside]
+        frames: list[tuple[FrameType, Any]] = [(frame, position_of(frame)) for frame in inside]
+        faults = (_fault_of(frame) for frame, position in frames if position is None)
+        self._passed_over = next(filter(None, faults), None)
         while frames and not (frames[-1][1] and frames[-1][1].is_in_a_loop):
             frames.pop()
-        if not frames:
-            raise Stop(_NO_SOURCE)
+        if not frames and self._passed_over:
+            raise Stop(self._passed_over)
         first = 0
         for number, (_, position) in enumerate(frames):
             if position is None:
@@ -104,15 +103,13 @@ class Resume(Rehearsal):
                 first = number
         return frames[first:]
 
-    def _substitute(self, state: State) -> None:
-        substitutes: dict[int, Any] = {}
-        for place in state.references:
-            if id(value := place.value) not in substitutes and is_iterator(value):
-                substitutes[id(value)] = iterator_for_rehearsal(value)
-            elif id(value) not in substitutes:
-                substitutes[id(value)] = self._surroundings.substitute(place.key, value)
-            if substitutes[id(value)] is not value:
-                place.write(substitutes[id(value)])
+
+def _fault_of(frame: FrameType) -> str | None:
+    """Why a frame that may hold the loop cannot be continued."""
+    if (code := frame.f_code).co_name.startswith("<"):  # A lambda or a comprehension.
+        return None
+    suspends = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+    return _GENERATOR.format(code.co_name) if code.co_flags & suspends else why_unreadable(frame)
 
 
 def _stack() -> Iterator[FrameType]:
@@ -124,21 +121,3 @@ def _stack() -> Iterator[FrameType]:
 
 def _is_ours(frame: FrameType) -> bool:
     return is_our_module(frame.f_globals.get("__name__", ""))
-
-
-def _variables_of(frame: FrameType) -> dict[str, Any]:
-    variables = dict(frame.f_locals)
-    for name, value in variables.items():
-        if name in _BARS or type(value).__module__.startswith("tqdm."):
-            variables[name] = silent_bar(getattr(value, "iterable", None))
-    return variables
-
-
-def _cells_in(state: State) -> Iterator[tuple[tuple[str, int], CellType]]:
-    for function in state.objects.values():
-        if type(function) is FunctionType and function.__closure__:
-            for name, cell in zip(function.__code__.co_freevars, function.__closure__, strict=True):
-                try:
-                    yield (name, id(cell.cell_contents)), cell
-                except ValueError:  # It has no value yet.
-                    continue

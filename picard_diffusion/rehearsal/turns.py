@@ -4,16 +4,15 @@ Python hides the loop's iterator. So a continuation evaluates the loop's header 
 over its items up to the one that the loop's variables hold.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..objects.state import is_iterator
 from ..objects.trees import leaves_of
-from .isolation import Stop
+from .endings import Stop
 
 _MOST_TURNS = 20_000
 
@@ -31,7 +30,7 @@ def remaining(iterable: Iterable[Any], present: Any) -> Iterable[Any]:
     for number, item in enumerate(seen):  # The header makes new tensors each time.
         if any(map(_has_values_of, leaves_of(item), wanted)):
             return chain(seen[number + 1 :], items)
-    if is_iterator(iterable):  # It stands after the present item already.
+    if isinstance(iterable, Iterator):  # It stands after the present item already.
         return chain(seen, items)
     raise Stop("it overwrites the variables of its loop")
 

@@ -1,0 +1,168 @@
+"""What a rehearsal gets in place of objects that reach other threads or the outside world."""
+
+import functools
+import inspect
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from ...objects.standin import StandIn
+from ..endings import Stop
+
+#: The objects of these packages are shared on purpose.
+_LIVE = {
+    *("_asyncio", "_io", "_queue", "_socket", "_thread", "asyncio", "concurrent", "loguru"),
+    *("logging", "mmap", "multiprocessing", "queue", "socket", "sqlite3", "subprocess"),
+    *("tempfile", "threading"),
+}
+_BARS = ("tqdm.", "rich.progress.Progress", "gradio.helpers.Progress")
+#: The methods that only tell, and so can be asked of the real object.
+_QUESTIONS = {"cancelled", "done", "is_alive", "is_closed", "is_set", "isEnabledFor", "isatty"}
+_ANSWERS = {"acquire": True, "wait": True, "wait_for": True, "empty": True, "qsize": 0}
+_ORDERS = {
+    *("call_soon", "call_soon_threadsafe", "clear", "close", "flush", "full", "locked", "notify"),
+    *("notify_all", "put", "put_nowait", "release", "send", "sendall", "set", "submit"),
+    *("task_done", "write", "writelines"),
+    *("critical", "debug", "error", "exception", "info", "log", "warning", "warning_once"),
+}
+
+
+def ignore(*args: Any, **kwargs: Any) -> None:
+    """Stands for `print`, or another function that is called only for its effect."""
+
+
+def stopping(reason: str) -> Callable[..., Any]:
+    """A function that ends the rehearsal."""
+
+    def stop(*args: Any, **kwargs: Any) -> Any:
+        raise Stop(reason)
+
+    return stop
+
+
+@functools.lru_cache(maxsize=1024)
+def is_live(kind: type) -> bool:
+    """Whether it is a lock, a queue, a file or the like. A thread is a holder of attributes."""
+    is_shared = any(base.__module__.partition(".")[0] in _LIVE for base in kind.__mro__)
+    return is_shared and not any(base.__name__ in ("Thread", "_local") for base in kind.__mro__)
+
+
+@functools.lru_cache(maxsize=1024)
+def is_bar(kind: type) -> bool:
+    return any(f"{base.__module__}.{base.__name__}".startswith(_BARS) for base in kind.__mro__)
+
+
+class SilentBar:
+    """A progress bar that goes over its items, and takes any other request without a word."""
+
+    n, total, disable = 0, None, True
+
+    def __init__(self, iterable: Any = None, *args: Any, **kwargs: Any) -> None:
+        self.iterable = iterable
+
+    @classmethod
+    def over_range(cls, *args: int, **kwargs: Any) -> "SilentBar":
+        return cls(range(*args))
+
+    def __iter__(self) -> Iterator[Any]:
+        if not isinstance(self.iterable, Iterable):
+            raise Stop("it takes its steps from a progress bar that does not show them")
+        return iter(self.iterable)
+
+    def __len__(self) -> int:
+        return len(self.iterable)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __enter__(self) -> "SilentBar":
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return SilentBar if name in ("tqdm", "track") else ignore
+
+    __call__ = __exit__ = ignore
+
+
+class Inert(StandIn):
+    """Stands for a lock, a queue, a logger or a file. What is sent to it goes nowhere.
+
+    Args:
+        copy: Gives the rehearsal's own version of an attribute.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, real: Any, copy: Callable[[Any], Any]) -> None:
+        name, assigned = type(real).__name__, dict[str, Any]()
+
+        def attribute(key: str) -> Any:
+            if key in assigned:
+                return assigned[key]
+            if not inspect.isroutine(value := getattr(real, key)):
+                return copy(value)
+            if key in _QUESTIONS:
+                return value
+            if key == "get_nowait":
+                return queue.SimpleQueue().get_nowait
+            if key in _ANSWERS or key in _ORDERS:
+                return lambda *args, **kwargs: _ANSWERS.get(key)
+            return stopping(f"it calls `{name}.{key}` between steps")
+
+        call = stopping(f"it calls a {name} between steps")
+        super().__init__(real, call, attribute, assigned.__setitem__)
+
+    def __enter__(self) -> "Inert":
+        return self
+
+    def __iter__(self) -> Any:
+        raise Stop(f"it takes values from a {type(self._real).__name__}, which cannot be rewound")
+
+    __next__ = __iter__
+    __exit__ = ignore
+
+
+class Uncopyable:
+    """Stands for an object that has no copy, such as a generator. Any use ends the rehearsal."""
+
+    def __init__(self, real: Any) -> None:
+        name = type(real).__name__
+        vars(self)["_reason"] = (
+            f"it takes values from a {name}, which cannot be rewound"
+            if isinstance(real, Iterator)
+            else f"it uses a {name}, which cannot be copied"
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        raise Stop(self._reason)
+
+    __getattr__ = __setattr__ = __getitem__ = __setitem__ = __call__
+    __enter__ = __exit__ = __iter__ = __next__ = __len__ = __call__
+
+
+class PrivateVariable:
+    """Stands for a `ContextVar`. It starts with a copy of the value, and takes any token."""
+
+    def __init__(self, real: Any, begin: Callable[[Any], Any], copy: Callable[[Any], Any]) -> None:
+        self.name, self._copy = real.name, copy
+        try:
+            self._values = [begin(real.get())]
+        except LookupError:
+            self._values = []
+
+    def get(self, *default: Any) -> Any:
+        if not (self._values or default):
+            raise LookupError(self.name)
+        return (self._values or default)[0]
+
+    def set(self, value: Any) -> list[Any]:
+        token, self._values = self._values, [value]
+        return token
+
+    def reset(self, token: Any) -> None:
+        if type(token) is list:
+            self._values = token
+        elif token.old_value is not token.MISSING:  # The real loop has made this token.
+            self._values = [self._copy(token.old_value)]

@@ -1,0 +1,90 @@
+"""The names that rehearsed code can use. An attribute under any other name needs no copy."""
+
+import functools
+import inspect
+from collections.abc import Iterable
+from types import CodeType, FunctionType
+from typing import Any
+
+from ...objects.origins import is_known_module, is_standard_module
+
+#: The methods that code can call without naming them.
+IMPLICIT = frozenset({"__call__", "__enter__", "__exit__", "__getitem__", "__next__", "forward"})
+
+_NUMERIC = {"PIL", "cv2", "einops", "kornia", "numpy", "scipy", "torchsde", "torchvision"}
+_BASIC = {"_pytest", "huggingface_hub", "pytest", "safetensors", "tqdm", "typing_extensions"}
+
+
+@functools.cache
+def is_trusted(module: str | None) -> bool:
+    """Whether the module's code keeps no loop's state in its globals, so it can run as it is."""
+    name = module or ""
+    is_listed = name.partition(".")[0] in _NUMERIC | _BASIC
+    return is_listed or is_known_module(name) or is_standard_module(name)
+
+
+class Vocabulary:
+    """Grows with the code that is met. The rehearsals of one loop share it.
+
+    Attributes:
+        has_own_code: Whether any of that code is from outside the trusted libraries.
+    """
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self.has_own_code = False
+        self._seen: set[Any] = set()
+        self._methods: dict[str, list[Any]] = {}
+
+    def learn(self, names: Iterable[str]) -> None:
+        """Take in these names, and those in the libraries' methods that they can stand for."""
+        for name in {*names} - self.names:
+            self.names.add(name)
+            for method in self._methods.pop(name, ()):
+                self.read(method)
+
+    def read(self, function: Any) -> None:
+        """Take in a function that will run as it is, with the library's helpers that it calls."""
+        function = inspect.unwrap(function)
+        if type(function) is FunctionType and function not in self._seen:
+            self._seen.add(function)
+            self.learn(names := names_in(function.__code__))
+            for helper in map(function.__globals__.get, names):
+                if type(helper) is FunctionType and knows_pipelines(helper):
+                    self.read(helper)
+
+    def pass_over(self, function: Any) -> None:
+        """Never take in this function."""
+        self._seen.add(function)
+
+    def meet(self, kind: type) -> None:
+        """Take in a class whose methods will run as they are."""
+        if kind in self._seen:
+            return
+        self._seen.add(kind)
+        implicit = () if hasattr(kind, "components") else IMPLICIT  # No step calls a pipeline.
+        for name, method in _methods_of(kind):
+            if name in self.names or name in implicit:
+                self.read(method)
+            else:
+                self._methods.setdefault(name, []).append(method)
+
+
+@functools.lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> frozenset[str]:
+    """Its globals and attributes, and the strings that it might give to `getattr`."""
+    inner = (names_in(x) for x in code.co_consts if type(x) is CodeType)
+    words = (x for x in code.co_consts if type(x) is str and x.isidentifier())
+    return frozenset(code.co_names).union(words, *inner)
+
+
+def knows_pipelines(function: Any) -> bool:
+    """Whether a trusted function might use the attributes of a pipeline, or of its state."""
+    return (function.__module__ or "").startswith("diffusers.")
+
+
+@functools.lru_cache(maxsize=256)
+def _methods_of(kind: type) -> list[tuple[str, Any]]:
+    members = (item for base in kind.__mro__ for item in vars(base).copy().items())
+    found = ((k, v.fget if type(v) is property else v) for k, v in members)
+    return [(k, v) for k, v in found if isinstance(v, FunctionType | classmethod | staticmethod)]
