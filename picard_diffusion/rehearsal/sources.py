@@ -8,12 +8,12 @@ import dis
 import functools
 import linecache
 from collections.abc import Iterator
+from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any
 
 #: Instructions that depend on what was compiled along with a function, and not on its text.
 _INCIDENTAL = ("EXTENDED_ARG", "JUMP", "NOP", "NOT_TAKEN", "PUSH_NULL", "RESUME")
-_JUMPS = frozenset(dis.hasjrel)
 
 
 def definition_of(frame: FrameType) -> ast.FunctionDef | None:
@@ -77,16 +77,21 @@ def _operations(code: CodeType) -> set[tuple[Any, ...]]:
     """What the code does, each with the place at which its expression ends."""
     found = set()
     for inner in _codes_in(code):
-        for one in dis.get_instructions(inner):
-            line, column = one.positions[1::2] if one.positions else (None, None)
-            if line and (
-                one.opname.startswith("JUMP_IF") or not one.opname.startswith(_INCIDENTAL)
-            ):
-                has_value = one.opcode not in _JUMPS and type(one.argval) is not CodeType
-                value = one.argval if type(one.argval) is frozenset else repr(one.argval)
-                name = one.opname.replace("METHOD", "ATTR")
-                found.add((line, column, name, value if has_value else None))
+        instructions = [*dis.get_instructions(inner)]
+        for one, following in pairwise(instructions + instructions[-1:]):
+            name = one.opname.replace("METHOD", "ATTR")
+            place: Any = (following if name == "KW_NAMES" else one).positions  # That has none.
+            value = inner.co_consts[one.arg or 0] if one.opcode in dis.hasconst else one.argval
+            if one.opcode in dis.hasjrel or type(value) is CodeType:
+                value = None
+            if place.end_lineno and (name.startswith("JUMP_IF") or not name.startswith(_INCIDENTAL)):
+                found.add((place.end_lineno, place.end_col_offset, name, _comparable(value)))
     return found
+
+
+def _comparable(value: Any) -> Any:
+    """A set's text has no fixed order, and `1 == 1.0`."""
+    return value if type(value) is frozenset else repr(value)
 
 
 def _codes_in(code: CodeType) -> Iterator[CodeType]:
