@@ -29,15 +29,13 @@ from .decoding import guarded_decoder, is_decoder
 from .depth import FixedDepth
 from .hooks import leaking_hook_in
 from .locks import one_call
+from .mirror import Mirror
 from .networks import PipelineNetworks, is_inner_pipeline, networks_in
 from .schedulers import RehearsedStep, check_schedule, planned_steps
 from .surroundings import PipelineSurroundings
-from .wrapping import mirror_of_sources
 
 #: Reading these gives a loop no way to change a network.
 _FACTS = {OFFLOAD_HOOK, "cache_context", "config", "device", "dtype"}
-#: With these diffusers finds a network's device, whereas other code may write to the layers.
-_WALKS = {"modules", "named_modules"}
 _FREE = "maybe_free_model_hooks"
 _DEFERRED = (
     "Sampling sequentially: {}.__call__ yields or awaits, so its loop runs after the call has "
@@ -73,7 +71,7 @@ class PipelineCall:
         self._step = RehearsedStep(getattr(pipe, "scheduler", None))
         self._has_reached_in |= self._step.is_custom
         self._rehearsal = Resume(PipelineSurroundings(pipe, networks.models, self._step))
-        self._show_sources = mirror_of_sources(pipe, networks.models)
+        self._mirror = Mirror(pipe, networks.models)
         target = Target(
             networks,
             networks.models,
@@ -122,13 +120,16 @@ class PipelineCall:
         if not self._is_ours():
             return self._networks[name](*args, **kwargs)
         request, scheduler = self._request, getattr(self._pipe, "scheduler", None)
-        if self._rehearsal.scope is None:
-            self._show_sources()
-        if self._rehearsal.scope is not None or name in self._networks.helpers:
+        if self._rehearsal.scope is not None:
             return request.call(name, *args, **kwargs)
-        if not request.steps:
+        is_helper = name in self._networks.helpers
+        if not (request.steps or is_helper):
             check_schedule(scheduler)
+        self._mirror.show()
         output = request.call(name, *args, **kwargs)
+        self._mirror.collect()
+        if is_helper:
+            return output
         self._options._observer.on_step(request.steps, planned_steps(scheduler), request.rounds)
         if request.may_have_failed:
             first = next((x for x in leaves_of(output) if isinstance(x, Tensor)), None)
@@ -161,7 +162,8 @@ class PipelineCall:
             return functools.update_wrapper(functools.partial(call), network.forward, updated=())
         if key == "cache_context" and not self._request.is_sequential:  # Caches are refused.
             return lambda *args, **kwargs: nullcontext()
-        if key in _FACTS or (key in _WALKS and not self._rehearsal.is_unverified):
+        # Diffusers goes over the `modules` to find a device, but other code may write to them.
+        if key in _FACTS or (key == "modules" and not self._rehearsal.is_unverified):
             return getattr(network, key)
         self._has_reached_in = True
         return getattr(self._own(network), key)

@@ -84,7 +84,8 @@ def _operations(code: CodeType) -> set[tuple[Any, ...]]:
             value = inner.co_consts[one.arg or 0] if one.opcode in dis.hasconst else one.argval
             if one.opcode in dis.hasjrel or type(value) is CodeType:
                 value = None
-            if place.end_lineno and (name.startswith("JUMP_IF") or not name.startswith(_INCIDENTAL)):
+            matters = name.startswith("JUMP_IF") or not name.startswith(_INCIDENTAL)
+            if matters and place.end_lineno:
                 found.add((place.end_lineno, place.end_col_offset, name, _comparable(value)))
     return found
 

@@ -1,6 +1,9 @@
 """A rehearsal goes on from the present in any shape of loop, and leaves the real one alone."""
 
+import asyncio
 import contextlib
+import importlib
+import sys
 import warnings
 
 import pytest
@@ -83,6 +86,63 @@ def nested(pipe, x):
     return x
 
 
+def with_annotations_in_a_closure(pipe, x):
+    def scaled():
+        return v / STEPS
+
+    for t in TIMES:
+        v: torch.Tensor = pipe.unet(x, t)
+        assert v.shape == x.shape
+        x = x - scaled()
+    return x
+
+
+class Private:
+    def __scaled(self, v):
+        return v / STEPS
+
+    def __call__(self, pipe, x):
+        for __t in TIMES:
+            x = x - self.__scaled(pipe.unet(x, __t))
+        return x
+
+
+def with_a_try(pipe, x):
+    def velocity(k):
+        global CALLS
+        try:
+            v = pipe.unet(x, TIMES[k])
+            return v * {0: 1, 1: 1}[k % 3]
+        except KeyError:
+            return v / 2
+        finally:
+            CALLS += 1
+
+    global CALLS
+    CALLS = 0
+    for k in range(STEPS):
+        try:
+            x = x - velocity(k) * (1 + CALLS / 50) / STEPS
+        except:  # noqa: E722
+            x = 0 * x
+    return x
+
+
+def with_steps_before_and_after(pipe, x):
+    x = x - pipe.unet(x, TIMES[0]) / STEPS
+    for t in TIMES[1:-1]:
+        x = x - pipe.unet(x, t) / STEPS
+    return x - pipe.unet(x, TIMES[-1]) / STEPS
+
+
+def with_a_seed_for_each_step(pipe, x):
+    for k, t in enumerate(TIMES):
+        x = x - pipe.unet(x, t) / STEPS
+        torch.manual_seed(k)
+        x += 0.02 * torch.randn_like(x)
+    return x
+
+
 def run(loop):
     """The report and the warnings, once the value has been held against the stock one."""
     outputs = []
@@ -104,6 +164,11 @@ def run(loop):
         with_a_closure_on_its_variables,
         with_new_times_in_its_header,
         nested,
+        with_annotations_in_a_closure,
+        Private(),
+        with_a_try,
+        with_steps_before_and_after,
+        with_a_seed_for_each_step,
     ],
 )
 def test_any_shape_of_loop(loop):
@@ -123,7 +188,7 @@ def test_a_rehearsal_starts_at_the_present(capsys):
 
     run(loop)
     lines = capsys.readouterr().out.split()
-    assert (lines.count("start"), lines.count("0"), lines.count("end")) == (2, 2, 2)
+    assert lines == 2 * ["start", *map(str, range(STEPS)), "end"]
 
 
 def with_a_generator(pipe, x):
@@ -133,6 +198,14 @@ def with_a_generator(pipe, x):
     return x
 
 
+def inside_a_generator(pipe, x):
+    def steps(x):
+        for t in TIMES:
+            yield (x := x - pipe.unet(x, t) / STEPS)
+
+    return [*steps(x)][-1]
+
+
 def without_source():
     namespace = {"TIMES": TIMES}
     exec("def loop(pipe, x):\n for t in TIMES: x = x - pipe.unet(x, t) / 24\n return x", namespace)
@@ -140,7 +213,12 @@ def without_source():
 
 
 @pytest.mark.parametrize(
-    ("loop", "cause"), [(with_a_generator, "cannot be rewound"), (without_source(), "source")]
+    ("loop", "cause"),
+    [
+        (with_a_generator, "cannot be rewound"),
+        (without_source(), "no source"),
+        (inside_a_generator, "`steps`, which yields"),
+    ],
 )
 def test_a_loop_that_cannot_be_continued_runs_in_turn_and_says_why(loop, cause):
     report, [said] = run(loop)
@@ -159,3 +237,47 @@ def test_state_that_cannot_be_found_is_named(tmp_path):
 
     with pytest.warns(RuntimeWarning, match=r"does not repeat itself.*may be off"):
         parallelize(Own(Field()), window=4)([loop])
+
+
+SOURCE = """import torch
+def loop(pipe, x):
+    for t in torch.arange(24) / 24:
+        x = x - pipe.unet(x, t) / 24
+        {}
+    return x
+"""
+
+
+def test_only_the_text_of_the_running_code_is_resumed(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (path := tmp_path / "pulled.py").write_text(SOURCE.format("pass"))
+    module, mark = importlib.import_module("pulled"), tmp_path / "ran"
+    monkeypatch.delitem(sys.modules, "pulled")
+    path.write_text(SOURCE.format(f"torch.save(x, {str(mark)!r})"))
+    _, [said] = run(module.loop)
+    assert "has changed since it was imported" in said
+    assert not mark.exists()
+    for line in ("x = 0.9 * x", "x = 0.95 * x"):
+        path.write_text(SOURCE.format(line))
+        module.__spec__.loader.exec_module(module)
+        report, said = run(module.loop)
+        assert (said, report.rounds <= 11) == ([], True)
+
+
+class Yielding(Own):
+    def __call__(self):
+        yield plain(self, torch.ones(1, 16))
+
+
+class Awaiting(Own):
+    async def __call__(self):
+        return plain(self, torch.ones(1, 16))
+
+
+@pytest.mark.parametrize(("kind", "finish"), [(Yielding, next), (Awaiting, asyncio.run)])
+def test_a_call_that_yields_or_awaits_is_named(kind, finish):
+    with pytest.warns(RuntimeWarning, match="__call__ yields or awaits") as said:
+        value = finish(parallelize(kind(Field()), window=4)())
+    assert len(said) == 1
+    assert torch.equal(value, finish(kind(Field())()))

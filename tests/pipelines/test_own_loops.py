@@ -7,13 +7,14 @@ import pytest
 import torch
 import zoo
 from diffusers import DiffusionPipeline, ImagePipelineOutput, StableDiffusionPipeline
-from helpers import quiet, slow
+from helpers import quiet, seeded, slow
 from own_loops import Community, Momentum, build
 from PIL import Image
 from zoo.inputs import photo
 from zoo.runs import NEAR, STEPS, run
 
 from picard_diffusion import parallelize
+from picard_diffusion.pipelines.other_loops import warn_of_other_loops
 
 
 def assert_parity(make, most_rounds=9):
@@ -186,3 +187,38 @@ def test_a_pipeline_that_only_holds_another():
         return Chain(pipe), arguments
 
     assert assert_parity(make, 18).steps == 2 * STEPS
+
+
+class Patching(Community):
+    def __call__(self, *args, **kwargs):
+        layer = self.unet.conv_out
+        layer.forward = lambda x: 0.98 * type(layer).forward(layer, x)
+        return super().__call__(*args, **kwargs)
+
+
+def test_a_pipeline_that_leaves_its_patch_on_behaves_the_same_twice():
+    pipe, arguments = build(Patching)
+    fast, arguments = parallelize(pipe, window=4), arguments | {"num_inference_steps": 4}
+    first, second = (run(fast, arguments | {"generator": seeded()}) for _ in range(2))
+    assert second.faults(first, 0) == []
+    assert first.warnings == second.warnings
+    assert "replaced forward of Conv2d" in first.warnings[0]
+
+
+class Inverting(Community):
+    def invert(self, x, texts):
+        for t in self.scheduler.timesteps[:2]:
+            x = self.advance(self.predict(x, t, texts)[0], t, x)
+        return x
+
+
+def test_a_loop_in_another_method_is_named():
+    pipe, _ = build(Inverting)
+    fast = parallelize(pipe)
+    warn_of_other_loops(type(fast), Inverting)
+    assert [name for name in vars(type(fast)) if name[0] != "_"] == ["invert"]
+    given = torch.ones(1, 4, 8, 8), [torch.ones(1, 3, pipe.unet.config.cross_attention_dim)]
+    for one in (pipe, fast):
+        one.scheduler.set_timesteps(4)
+    with pytest.warns(RuntimeWarning, match="this loop is in `invert`"):
+        assert torch.equal(fast.invert(*given), pipe.invert(*given))

@@ -9,6 +9,7 @@ import builtins
 import functools
 import os
 import sys
+import threading
 import weakref
 from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, MemberDescriptorType, ModuleType
@@ -17,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 from ...internals import is_compiled_part
 from ...objects.origins import is_library_module
 from ...objects.variables import MISSING, PLAIN, cell_contents
-from .inert import SilentBar, ignore, is_bar, is_live
+from .inert import SilentBar, UnstartedThread, brief_wait, ignore, is_bar, is_live
 from .names import IMPLICIT, is_trusted, names_in
 from .streams import SEEDING
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from .objects import Copies
 
 _SILENCED = {
-    *("_warnings.warn", "time.sleep", "diffusers.utils.deprecation_utils.deprecate"),
+    *("_warnings.warn", "diffusers.utils.deprecation_utils.deprecate"),
     *(f"logging.{level}" for level in ("debug", "error", "exception", "info", "log", "warning")),
 }
 _OF_A_MODULE = ("__name__", "__package__", "__spec__", "__warningregistry__")
@@ -84,6 +85,10 @@ class Code:
             return None
         if name in SEEDING:
             return getattr(self._copies.seeding, SEEDING[name])
+        if name == "time.sleep":
+            return brief_wait()
+        if name in ("logging.getLogger", "diffusers.utils.logging.get_logger"):
+            return lambda *args, **kwargs: self._copies.of(function(*args, **kwargs))
         if name.startswith("tqdm.") and name.endswith(".trange"):
             return SilentBar.over_range
         return ignore if name in _SILENCED else None
@@ -110,6 +115,8 @@ class Code:
         copies, live = self._copies, self._copies.original(real)
         if is_bar(live) and not copies.is_snapshot:
             return SilentBar
+        if live in (threading.Thread, threading.Timer) and not copies.is_snapshot:
+            return UnstartedThread
         if not _needs_copy(live):
             return real
         copies.vocabulary.has_own_code = True

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -18,7 +19,8 @@ _LIVE = {
 _BARS = ("tqdm.", "rich.progress.Progress", "gradio.helpers.Progress")
 #: The methods that only tell, and so can be asked of the real object.
 _QUESTIONS = {"cancelled", "done", "is_alive", "is_closed", "is_set", "isEnabledFor", "isatty"}
-_ANSWERS = {"acquire": True, "wait": True, "wait_for": True, "empty": True, "qsize": 0}
+_ANSWERS = {"acquire": True, "empty": True, "qsize": 0}
+_MOST_WAITS = 20_000
 _ORDERS = {
     *("call_soon", "call_soon_threadsafe", "clear", "close", "flush", "full", "locked", "notify"),
     *("notify_all", "put", "put_nowait", "release", "send", "sendall", "set", "submit"),
@@ -40,6 +42,17 @@ def stopping(reason: str) -> Callable[..., Any]:
     return stop
 
 
+def brief_wait() -> Callable[..., None]:
+    """A function that stands for waiting. No other thread can change a copy, so it gives up."""
+    waits = itertools.count()
+
+    def wait(*args: Any, **kwargs: Any) -> None:
+        if next(waits) > _MOST_WAITS:
+            raise Stop("it waits for another thread")
+
+    return wait
+
+
 @functools.lru_cache(maxsize=1024)
 def is_live(kind: type) -> bool:
     """Whether it is a lock, a queue, a file or the like. A thread is a holder of attributes."""
@@ -50,6 +63,11 @@ def is_live(kind: type) -> bool:
 @functools.lru_cache(maxsize=1024)
 def is_bar(kind: type) -> bool:
     return any(f"{base.__module__}.{base.__name__}".startswith(_BARS) for base in kind.__mro__)
+
+
+class UnstartedThread:
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.start = self.join = self.cancel = self.is_alive = ignore
 
 
 class SilentBar:
@@ -83,7 +101,7 @@ class SilentBar:
             raise AttributeError(name)
         return SilentBar if name in ("tqdm", "track") else ignore
 
-    __call__ = __exit__ = ignore
+    __call__ = __exit__ = write = staticmethod(ignore)
 
 
 class Inert(StandIn):
@@ -98,6 +116,13 @@ class Inert(StandIn):
     def __init__(self, real: Any, copy: Callable[[Any], Any]) -> None:
         name, assigned = type(real).__name__, dict[str, Any]()
 
+        pause = brief_wait()
+
+        def wait(*limit: Any, **named_limit: Any) -> bool:
+            pause()
+            may_time_out = (limit or named_limit) and hasattr(real, "is_set")
+            return real.is_set() if may_time_out else True
+
         def attribute(key: str) -> Any:
             if key in assigned:
                 return assigned[key]
@@ -105,6 +130,8 @@ class Inert(StandIn):
                 return copy(value)
             if key in _QUESTIONS:
                 return value
+            if key in ("wait", "wait_for"):
+                return wait
             if key == "get_nowait":
                 return queue.SimpleQueue().get_nowait
             if key in _ANSWERS or key in _ORDERS:

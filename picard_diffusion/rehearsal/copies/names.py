@@ -52,6 +52,8 @@ class Vocabulary:
             for helper in map(function.__globals__.get, names):
                 if type(helper) is FunctionType and knows_pipelines(helper):
                     self.read(helper)
+                elif type(helper) is type and helper.__module__.startswith("diffusers.hooks."):
+                    self.meet(helper)
 
     def pass_over(self, function: Any) -> None:
         """Never take in this function."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from ...internals import BUFFERS, CHILDREN, PARAMETERS
+from ...internals import BUFFERS, CHILDREN, HOOK_REGISTRY, PARAMETERS
 from ...objects.origins import is_known_function
 
 if TYPE_CHECKING:
@@ -31,6 +31,8 @@ def fill_module(made: Any, real: Any, copies: "Copies") -> None:
     for name, value in [*attributes.items()]:
         if isinstance(value, dict | set | list) and (name.endswith("hooks") or not value):
             own[name] = attributes.pop(name).copy()
+    if (registry := attributes.pop(HOOK_REGISTRY, None)) is not None:
+        copies.later(lambda: own.update({HOOK_REGISTRY: copies.shell(registry)}))
     copies.fill(own, attributes)
     if not copies.is_snapshot:
         copies.when_named(_edits_of(type(real)), lambda name: own.update({name: _returning(made)}))

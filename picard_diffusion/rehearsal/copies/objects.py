@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...objects.interruptions import is_interruption
 from ...objects.origins import is_our_module
 from ...objects.rng import PrivateStreams
 from ...objects.standin import StandIn
@@ -149,9 +150,14 @@ class Copies:
 
     def begin(self, real: Any) -> Any:
         """A new copy, which `settle` will fill."""
-        if issubclass(kind := type(real), type):
-            return self.code.kind(real)
-        return getattr(self, _treatment_of(self.original(kind)))(real)
+        try:
+            if issubclass(kind := type(real), type):
+                return self.code.kind(real)
+            return getattr(self, _treatment_of(self.original(kind)))(real)
+        except Exception as error:  # A class can resist in any way.
+            if is_interruption(error):
+                raise
+            return self._native(real)
 
     def later(self, work: Callable[[], Any]) -> None:
         self._work.append(work)
@@ -219,7 +225,7 @@ class Copies:
         items = [*map(self.shell, real)]
         if all(one is other for one, other in zip(items, real, strict=True)):
             return real
-        return (tuple if isinstance(real, tuple) else frozenset).__new__(type(real), items)
+        return real._make(items) if hasattr(real, "_make") else type(real)(items)
 
     def _container(self, real: Any) -> Any:
         """A subclass is filled past its own methods, and has its attributes copied too."""

@@ -1,0 +1,74 @@
+"""Keeping the stock pipeline in step with its parallel one, for a network's patch that holds it."""
+
+from typing import Any
+
+from torch import nn
+
+from ..internals import diffusers_hooks_of
+from ..networks.watch import hooks_in, parts_of, unknown_code
+from ..objects.standin import StandIn
+from ..objects.state import State
+from ..objects.variables import MISSING
+from .wrapping import sources_of
+
+#: A call sets these, perhaps to the values that the last call has left.
+_OF_A_CALL = ("_current_timestep", "_guidance_scale", "_num_timesteps")
+_OF_A_SCHEDULE = ("_begin_index", "_step_index", "num_inference_steps", "sigmas", "timesteps")
+
+
+class Mirror:
+    """Make it just before a call of `fast` starts.
+
+    A cache that was enabled before `parallelize` reads the timestep from the stock pipeline, and a
+    hook may report to it. Only a pipeline that the networks' code holds is written to, and only
+    as its own call would.
+    """
+
+    def __init__(self, fast: Any, models: list[Any]) -> None:
+        sources = sources_of(fast)
+        held = _pipelines_held_by(models) if sources else set()
+        self._fast, self._sources = fast, [pipe for pipe in sources if id(pipe) in held]
+        self._seen = {id(pipe): vars(pipe).copy() for pipe in (fast, *self._sources)}
+
+    def show(self) -> None:
+        """Before a call of the network, give the stock pipeline what the loop has set."""
+        if not self._sources:
+            return
+        news = self._news(self._fast) | _some(self._fast, _OF_A_CALL)
+        for pipe in self._sources:
+            vars(pipe).update(news)
+            self._news(pipe)
+            if hasattr(self._fast, "scheduler") and hasattr(pipe, "scheduler"):
+                vars(pipe.scheduler).update(_some(self._fast.scheduler, _OF_A_SCHEDULE))
+
+    def collect(self) -> None:
+        """After that call, give the loop what the network's code has set."""
+        for pipe in self._sources:
+            vars(self._fast).update(self._news(pipe))
+
+    def _news(self, pipe: Any) -> dict[str, Any]:
+        """The attributes that have changed since the last look."""
+        before, now = self._seen[id(pipe)], vars(pipe).copy()
+        self._seen[id(pipe)] = now
+        changed = {k: v for k, v in now.items() if v is not before.get(k, MISSING)}
+        return {k: v for k, v in changed.items() if StandIn not in (type(v), type(before.get(k)))}
+
+
+def _some(holder: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: vars(holder)[name] for name in names if name in vars(holder)}
+
+
+def _pipelines_held_by(models: list[Any]) -> set[int]:
+    """The identities of the pipelines that the networks' hooks and unknown code can reach."""
+    parts, held = [*parts_of(models)], set()
+    roots = [code for _, code in unknown_code(models, parts)]
+    roots += (hook for hook, _ in hooks_in(models).values())
+    roots += (hook for part in parts for hook in diffusers_hooks_of(part).values())
+
+    def is_closed(value: Any) -> bool:
+        if is_pipeline := hasattr(type(value), "components"):
+            held.add(id(value))
+        return is_pipeline or isinstance(value, nn.Module)
+
+    State(roots, is_closed)
+    return held
