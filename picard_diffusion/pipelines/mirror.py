@@ -5,7 +5,8 @@ from typing import Any
 from torch import nn
 
 from ..internals import diffusers_hooks_of
-from ..networks.watch import hooks_in, parts_of, unknown_code
+from ..networks.parts import Survey
+from ..objects.holders import is_pipeline
 from ..objects.standin import StandIn
 from ..objects.state import State
 from ..objects.variables import MISSING
@@ -60,15 +61,14 @@ def _some(holder: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _pipelines_held_by(models: list[Any]) -> set[int]:
     """The identities of the pipelines that the networks' hooks and unknown code can reach."""
-    parts, held = [*parts_of(models)], set()
-    roots = [code for _, code in unknown_code(models, parts)]
-    roots += (hook for hook, _ in hooks_in(models).values())
-    roots += (hook for part in parts for hook in diffusers_hooks_of(part).values())
+    survey, held = Survey(models), set()
+    roots = [*(code for _, code in survey.code), *survey.hooks]
+    roots += (hook for part in survey.parts for hook in diffusers_hooks_of(part).values())
 
     def is_closed(value: Any) -> bool:
-        if is_pipeline := hasattr(type(value), "components"):
+        if is_pipeline(type(value)):
             held.add(id(value))
-        return is_pipeline or isinstance(value, nn.Module)
+        return id(value) in held or isinstance(value, nn.Module)
 
     State(roots, is_closed)
     return held

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from ..networks.watch import parts_of
+from ..networks.parts import parts_of
 from ..objects.standin import StandIn, real
 from ..rehearsal.copies import Copies
 from ..rehearsal.copies.inert import stopping

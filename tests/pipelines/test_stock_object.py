@@ -35,7 +35,7 @@ def test_the_call_shows_the_stock_parameters_and_ours(name):
     stock, ours = (inspect.signature(one.__call__).parameters for one in (pipe, fast))
     assert [p for p in ours.values() if p.name in stock] == list(stock.values())
     added = "window tolerance depth max_batch_size distributed timeout"
-    added += " devices context_parallel compare"
+    added += " devices context_parallel fidelity compare"
     assert [name for name in ours if name not in stock] == added.split()
     assert inspect.signature(fast).parameters == ours
     assert fast.__call__.__doc__ == pipe.__call__.__doc__

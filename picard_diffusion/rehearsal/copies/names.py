@@ -6,21 +6,18 @@ from collections.abc import Iterable
 from types import CodeType, FunctionType
 from typing import Any
 
-from ...objects.origins import is_known_module, is_standard_module
+from ...objects.origins import is_foreign_module
 
 #: The methods that code can call without naming them.
 IMPLICIT = frozenset({"__call__", "__enter__", "__exit__", "__getitem__", "__next__", "forward"})
 
-_NUMERIC = {"PIL", "cv2", "einops", "kornia", "numpy", "scipy", "torchsde", "torchvision"}
-_BASIC = {"_pytest", "huggingface_hub", "pytest", "safetensors", "tqdm", "typing_extensions"}
+_NUMERIC = {"cv2", "kornia", "torchsde"}
 
 
 @functools.cache
 def is_trusted(module: str | None) -> bool:
     """Whether the module's code keeps no loop's state in its globals, so it can run as it is."""
-    name = module or ""
-    is_listed = name.partition(".")[0] in _NUMERIC | _BASIC
-    return is_listed or is_known_module(name) or is_standard_module(name)
+    return not is_foreign_module(module or "") or (module or "").partition(".")[0] in _NUMERIC
 
 
 class Vocabulary:
