@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from .. import internals
-from ..objects.holders import EVERY_MODULE_HAS
+from ..objects.holders import EVERY_MODULE_HAS, function_in
 from ..objects.names import usage_of
 from ..objects.origins import is_foreign_function, is_foreign_module, is_known_function
 
@@ -161,6 +161,7 @@ def _foreign_methods(kind: type) -> list[tuple[str, Any]]:
     known = [base for base in kind.__mro__ if not is_foreign_module(base.__module__)]
     for base in kind.__mro__[:-1]:
         for key, member in [] if base is nn.Module else vars(base).items():
+            member = function_in(member)
             may_run = key[:2] != "__" or key == "__call__"
             if may_run and is_foreign_function(member) and any(key in vars(k) for k in known):
                 found.setdefault(key, member)

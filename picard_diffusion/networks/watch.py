@@ -12,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .. import internals
 from ..objects import views
+from ..objects.callers import Callers
 from ..objects.holders import is_pipeline
 from ..objects.origins import is_foreign_function, is_foreign_module
 from ..objects.reach import Reach
@@ -46,7 +47,7 @@ class NetworkWatch:
 
     def __init__(self, models: list[Any], for_traces: bool = False) -> None:
         self._models, self._for_traces = models, for_traces
-        self._outer_modes = _modes()
+        self._outer_modes, self._set_by_loop = _modes(), set[str]()
         self._take_all()
 
     @property
@@ -93,15 +94,21 @@ class NetworkWatch:
         self._writes = self._count_writes()
 
     def restore(self) -> None:
-        """Put the variables back, and take off new hooks. Weights are the caller's to restore."""
+        """Put the variables back, and take off new hooks. Weights are the caller's to restore.
+
+        What only another thread can have changed, such as a flag that cancels the job, stays.
+        """
         if self.new_hook():
             for part in parts_of(self._models):
                 for name in (*internals.FORWARD_HOOK_TABLES, *internals.FORWARD_HOOK_FLAGS):
                     table = vars(part).get(name, {})
                     for number in [number for number in table if number >= self._next_hook]:
                         del table[number]
-        for view in self._views():
-            view.restore()
+        callers = Callers(chain(self.survey.parts, self.survey.processors))
+        for view in self.reach.views:
+            view.undo([x for x in view.changes() if self._is_to_be_undone(x, callers)])
+        for view in chain(self._own.views(), self._classes.views(), self._patches):
+            view.undo(view.changes())
         self._writes = self._count_writes()
 
     def new_hook(self) -> str | None:
@@ -115,6 +122,13 @@ class NetworkWatch:
         name = next((name for number, (_, name) in hooks if number >= self._next_hook), None)
         self._next_hook = self._next_hook if name else RemovableHandle.next_id
         return name
+
+    def _is_to_be_undone(self, change: Change, callers: Callers) -> bool:
+        if self._for_traces or change.name in self._set_by_loop:
+            return True
+        if is_loops := callers.can_make(change):
+            self._set_by_loop.add(change.name)
+        return is_loops
 
     def _take_all(self) -> None:
         self.survey = survey = Survey(self._models)

@@ -128,6 +128,13 @@ def is_pipeline(kind: type) -> bool:
     return hasattr(kind, "components")
 
 
+def function_in(member: Any) -> Any:
+    """The function inside a property, a static method or a class method."""
+    if (kind := type(member)) is property:
+        return member.fget
+    return member.__func__ if kind is staticmethod or kind is classmethod else member
+
+
 def implicit_methods(kind: type, is_built: bool, is_called: bool) -> list[Any]:
     """The foreign methods that can run although no foreign code names them.
 
@@ -143,7 +150,8 @@ def implicit_methods(kind: type, is_built: bool, is_called: bool) -> list[Any]:
 
     bases = (base for base in kind.__mro__[:-1] if base is not nn.Module)
     members = (item for base in bases for item in [*vars(base).items()])
-    return [x for key, x in members if is_foreign_function(x) and can_run(key)]
+    functions = ((key, function_in(member)) for key, member in members)
+    return [x for key, x in functions if is_foreign_function(x) and can_run(key)]
 
 
 @functools.lru_cache(maxsize=1024)

@@ -60,6 +60,8 @@ class Reach:
     Args:
         parts: Objects that the code may be handed, and whose attributes the caller watches itself.
         with_writes: Also watch the variables that the code only writes to.
+        names: Attributes to follow, although no foreign code names them.
+        enters_layers: Whether to search all the layers of a module that is no part.
 
     Attributes:
         objects: All that was found, by identity.
@@ -69,14 +71,19 @@ class Reach:
     """
 
     def __init__(
-        self, roots: Iterable[Any], parts: Iterable[Any] = (), with_writes: bool = False
+        self,
+        roots: Iterable[Any],
+        parts: Iterable[Any] = (),
+        with_writes: bool = False,
+        names: Iterable[str] = (),
+        enters_layers: bool = True,
     ) -> None:
         self.views: list[views.View] = []
         self.objects: dict[int, Any] = {}
         self.tensor_names: dict[int, str] = {}
         self.stored: set[str] = set()
         self.is_complete, self.computes_names = True, False
-        self._with_writes, self._members = with_writes, 0
+        self._with_writes, self._enters_layers, self._members = with_writes, enters_layers, 0
         self.names: set[str] = set()
         self._read: set[str] = set()  # Those of `names` that are not merely appended to.
         self._strings: set[str] = set()
@@ -86,12 +93,18 @@ class Reach:
         self._globals: dict[int, tuple[dict[str, Any], set[str]]] = {}
         self._queue = deque((_title(root), root) for root in roots)
         if self._queue:
+            self._name({*names})
             self._search([*parts])
 
     @property
     def tensors(self) -> list[Tensor]:
         """Those that no view watches, and whose writes torch counts."""
         return [self.objects[key] for key in self.tensor_names]
+
+    @property
+    def has_given_up(self) -> bool:
+        """Whether it has met so much data that it stopped looking into containers."""
+        return self._members > _MOST_MEMBERS
 
     @property
     def thread_local(self) -> str | None:
@@ -171,7 +184,7 @@ class Reach:
         usage = usage_of(code)
         variables = self._note(usage)
         for name in sorted(variables & cells.keys() - {"__class__"}):
-            view = views.Cell(f"the variable {name}", cells[name])
+            view = views.Cell(name, cells[name])
             self.views.append(view)
             if self._is_read(name, value := view.saved[None], usage.variables):
                 self._queue.append((name, value))
@@ -237,7 +250,7 @@ class Reach:
             return
         self._hold(Holder(title, thing))
         self.is_complete &= _is_written_in_python(kind)
-        if isinstance(thing, nn.Module):  # Its layers run too.
+        if isinstance(thing, nn.Module) and self._enters_layers:  # Its layers run too.
             self._name({"forward"})
             tables = (
                 internals.PARAMETERS,
@@ -259,7 +272,7 @@ class Reach:
         if is_foreign_module(type(live).__module__):
             self._enter_instance(name, live)
         is_mapping = isinstance(live, dict | MappingProxyType)
-        if len(live) > _WIDEST or self._members > _MOST_MEMBERS:
+        if len(live) > _WIDEST or self.has_given_up:
             self.is_complete = False
             items = [(key, live[key]) for key in live.keys() & self.names] if is_mapping else []
         else:

@@ -63,9 +63,8 @@ class View:
         pairs = ((k, saved.get(k, MISSING), now.get(k, MISSING)) for k in {**saved, **now})
         return [Change(self, k, old, new) for k, old, new in pairs if not is_unchanged(old, new)]
 
-    def restore(self) -> None:
-        """What has not changed is not written to, since another thread may be reading it."""
-        for change in self.changes():
+    def undo(self, changes: list[Change]) -> None:
+        for change in changes:
             self.write(change.key, change.old)
 
 
@@ -119,7 +118,9 @@ class Slots(Attributes):
 class Cell(View):
     """A variable of a closure."""
 
-    owner: CellType
+    def __init__(self, variable: str, owner: CellType) -> None:
+        self.variable = variable
+        super().__init__(f"the variable {variable}", owner)
 
     def read(self) -> dict[None, Any]:
         return {None: real(cell_contents(self.owner))}
@@ -153,8 +154,8 @@ class Contents(View):
         keyed = ((WHOLE if isinstance(self.owner, set) else k, *pair) for k, pair in pairs)
         return [Change(self, k, old, new) for k, old, new in keyed if not is_unchanged(old, new)]
 
-    def restore(self) -> None:
-        if type(self.saved) is not int and self.changes():
+    def undo(self, changes: list[Change]) -> None:
+        if changes and type(self.saved) is not int:
             refill(self.owner, self.saved)
 
 

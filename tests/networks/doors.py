@@ -167,6 +167,16 @@ def a_dispatched_function(patch):
     return write, lambda: dispatched(0)
 
 
+def an_autograd_function(patch):
+    class Kernel(torch.autograd.Function):
+        @staticmethod
+        def forward(context):
+            return torch.tensor(read())
+
+    write, read = on(types.SimpleNamespace())
+    return write, lambda: int(Kernel.apply())
+
+
 def a_module_of_pythons(patch):
     patch.setattr(sys, "step", 0, raising=False)
     return on(sys)
@@ -231,6 +241,7 @@ DOORS = {
     a_cached_singleton: ".step",
     a_metaclass: "holder.step",
     a_dispatched_function: "holder.step",
+    an_autograd_function: "holder.step",
     a_module_of_pythons: "sys.step",
     a_computed_name: "holder.step",
     the_environment: "the environment variable STEP",

@@ -1,6 +1,8 @@
 """A network that learns the step by a side door gives the stock result."""
 
 import contextlib
+import threading
+import types
 import warnings
 
 import pytest
@@ -8,15 +10,26 @@ import torch
 from diffusers import StableDiffusionPipeline
 from diffusers.models.attention_processor import AttnProcessor2_0
 from doors import DOORS, a_context_variable, a_packages_global, a_thread_local, the_environment
-from helpers import assert_same, psnr, quiet, seeded, slow
+from helpers import assert_same, draw, psnr, quiet, seeded, slow
 
 from picard_diffusion import DEMO_MODEL, parallelize, speculate
+from picard_diffusion.engine.scout import Scout
 from picard_diffusion.networks.watch import NetworkWatch
 
 STEPS = 24
 BOTH = [{"window": 4}, {"window": 1, "fidelity": "close"}]
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def another_thread():
+    """With a second thread, a change that follows a rehearsal need not be the rehearsal's."""
+    done = threading.Event()
+    (thread := threading.Thread(target=done.wait)).start()
+    yield
+    done.set()
+    thread.join()
 
 
 def loop_with(tell):
@@ -84,6 +97,29 @@ def test_on_several_devices(door, monkeypatch):
         value = speculate(loop, network, devices=["cpu"] * 4, window=4).value
     assert_same(value, loop(network), 5e-3)
     assert all(text.startswith("Sampling sequentially") for text in said)
+
+
+def test_a_flag_that_another_thread_sets_during_a_rehearsal_is_not_lost(stock, monkeypatch):
+    job, run, steps = types.SimpleNamespace(is_cancelled=False), Scout._run, []
+
+    def poll(layer, inputs):
+        if job.is_cancelled:
+            raise InterruptedError
+
+    def run_and_press(scout, *args):
+        if steps == [0]:
+            (button := threading.Thread(target=setattr, args=(job, "is_cancelled", True))).start()
+            button.join()
+        return run(scout, *args)
+
+    def on_step(pipe, step, t, tensors):
+        steps.append(step)
+        return tensors
+
+    monkeypatch.setattr(Scout, "_run", run_and_press)
+    stock.unet.register_forward_pre_hook(poll)
+    with pytest.raises(InterruptedError):
+        draw(parallelize(stock, window=4), steps=6, callback_on_step_end=on_step)
 
 
 class Telling(StableDiffusionPipeline):
