@@ -64,7 +64,7 @@ def counts_of_writes(tensors: Iterable[Tensor]) -> list[int]:
 
 def as_subclass(kind: type, data: Tensor) -> Tensor:
     """`data` as a tensor of this class, without running the class's constructor."""
-    return Tensor._make_subclass(kind, data, False)  # type: ignore[arg-type]
+    return Tensor._make_subclass(kind, data, False)
 
 
 def ignoring_subclasses() -> AbstractContextManager[Any]:

@@ -62,7 +62,7 @@ class Survey:
     def switches(self) -> tuple[Any, ...]:
         """The classes, flags and words that may choose a path through the code."""
         parts = *self.parts, *self.processors
-        values = chain.from_iterable(map(dict.values, map(vars, parts)))
+        values = chain.from_iterable([vars(part).values() for part in parts])
         return *map(type, parts), *[x for x in values if type(x) is bool or type(x) is str]
 
     def namespaces(self) -> list[tuple[Any, set[str]]]:
@@ -70,7 +70,7 @@ class Survey:
         named: dict[Any, set[str]] = {}
         for kind in self.classes:
             home, own = sys.modules.get(kind.__module__), vars(kind)
-            method = own.get("forward") or own.get("__call__")
+            method: Any = own.get("forward") or own.get("__call__")
             while hasattr(method, "__wrapped__"):
                 method = method.__wrapped__
             if home and type(method) is FunctionType and not is_foreign_module(kind.__module__):

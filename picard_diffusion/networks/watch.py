@@ -48,6 +48,7 @@ class NetworkWatch:
     def __init__(self, models: list[Any], for_traces: bool = False) -> None:
         self._models, self._for_traces = models, for_traces
         self._outer_modes, self._set_by_loop = _modes(), set[str]()
+        self._next_hook: int
         self._take_all()
 
     @property
@@ -89,8 +90,10 @@ class NetworkWatch:
         if not all(map(_is_of_a_number, self.changes())):
             self._take_all() if is_rebuilt else self._take_reach()
             return
-        for watched in (self._own, self._classes, *self._patches, *self.reach.views):
-            watched.refresh()
+        self._own.refresh()
+        self._classes.refresh()
+        for view in (*self._patches, *self.reach.views):
+            view.refresh()
         self._writes = self._count_writes()
 
     def restore(self) -> None:

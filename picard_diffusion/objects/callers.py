@@ -54,9 +54,9 @@ def _frames_between_ours() -> list[FrameType]:
     found: list[FrameType] = []
     frame, count = inspect.currentframe(), 0
     while frame is not None:
-        if is_our_module(frame.f_globals.get("__name__", "")):
+        if is_our_module(home := frame.f_globals.get("__name__", "")):
             count = len(found)
-        else:
+        elif not is_standard_module(home):
             found.append(frame)
         frame = frame.f_back
     return found[:count]

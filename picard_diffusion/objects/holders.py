@@ -45,7 +45,7 @@ class Holder:
 
     def __init__(self, name: str, owner: Any, is_part: bool = False) -> None:
         self.name, self.owner, self.attributes = name, owner, attributes_of(owner)
-        kind = type(owner)
+        kind: Any = type(owner)
         self._is_part, self._is_namespace = is_part, issubclass(kind, type | ModuleType)
         self._is_library = issubclass(kind, ModuleType) and not is_foreign_module(name)
         self._methods = {} if is_part or self._is_namespace else _library_methods(kind)

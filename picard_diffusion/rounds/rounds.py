@@ -122,8 +122,9 @@ class Rounds:
         state_check = None if is_plain else self._state_check(calls, len(shares) > 1)
 
         work = [[one.batch for one in share] for share in shares]
-        for check in filter(None, (state_check, trials)):
-            check.join(work)
+        if state_check is not None:
+            state_check.join(work)
+        trials.join(work)
         with recording_paths() as paths:
             replies = self._replies(work)
         self.findings.cleared.add(self._rank_test)
