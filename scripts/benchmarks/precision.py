@@ -13,22 +13,23 @@ from picard_diffusion import parallelize
 from .common import in_processes, print_table
 from .panel import PANEL, denoiser_of, psnr
 
-STEPS, WINDOW = 25, 4
+STEPS = 25
+WINDOWS = {"same": 4, "close": 1}
 
 
 def main(args) -> None:
     models = [args.model] if args.model else ["bundled", "shapes", "flow", "cifar"]
-    tasks = [(model, seed) for model in models for seed in range(1 if args.quick else 4)]
-    runs, rows = dict(zip(tasks, in_processes(measure, tasks, args.jobs), strict=True)), []
+    rows = []
     for model in models:
-        ours, nudged, rounds = zip(*(v for k, v in runs.items() if k[0] == model), strict=True)
-        cells = [f"{statistics.mean(scores):.0f}, {min(scores):.0f}" for scores in (ours, nudged)]
-        rows.append([model, *cells, f"{statistics.mean(rounds):.1f}"])
-    print(f"{STEPS} steps at window {WINDOW}; mean and worst dB:\n")
-    print_table(["model", "ours", "nudged stock", "rounds"], rows)
+        seeds = range(1 if args.quick else 2 if model == "cifar" else 4)
+        runs = in_processes(measure, [(model, seed) for seed in seeds], args.jobs)
+        rows.append([model, *(f"{statistics.mean(x):.1f}" for x in zip(*runs, strict=True))])
+    print(f"Means for {STEPS} steps, at the windows {WINDOWS}:\n")
+    header = [f"{name}, {figure}" for name in WINDOWS for figure in ("dB", "rounds")]
+    print_table(["model", "nudged stock, dB", *header], rows)
 
 
-def measure(task: tuple[str, int]) -> tuple[float, float, int]:
+def measure(task: tuple[str, int]) -> list[float]:
     member, seed = PANEL[task[0]], task[1]
     stock = member.load()
     network, step = denoiser_of(stock), stock.scheduler.step
@@ -46,13 +47,12 @@ def measure(task: tuple[str, int]) -> tuple[float, float, int]:
         noise = torch.randn(sample.shape, generator=torch.Generator().manual_seed(1))
         return step(output, timestep, sample + 1e-4 * noise, *args, **kwargs)
 
-    expected, output = run(stock), run(parallelize(stock, window=WINDOW))
+    expected, figures = run(stock).images, []
+    for fidelity, window in WINDOWS.items():
+        output = run(parallelize(stock, window=window, fidelity=fidelity))
+        figures += [*psnr(output.images, expected), output.report.rounds]
     stock.scheduler.step = nudged_step
-    return (
-        *psnr(output.images, expected.images),
-        *psnr(run(stock).images, expected.images),
-        output.report.rounds,
-    )
+    return [*psnr(run(stock).images, expected), *figures]
 
 
 def _round_input(_, args, kwargs):
