@@ -31,7 +31,7 @@ def plain(text: object) -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """By its name and words, which needs no import of torch. A CPU and MPS have no class for it."""
+    """Whether memory ran out. It goes by name and text, as a CPU and MPS have no class for it."""
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _MEMORY_SIGNS)

@@ -17,6 +17,7 @@ SECTIONS = {
     "contest": "rounds and time of every sampler at the same error",
     "defaults": "quality and rounds at the default tolerance, on the panel",
     "seeds": "the worst case over 100 seeds of the released model",
+    "close": "rounds and likeness with fidelity='close'",
     "caches": "likeness against calls, beside feature caches and fewer steps",
     "fewer_steps": "parallel UniPC against fewer steps of UniPC",
     "auto": "window='auto' against fixed windows and against stock",
@@ -26,6 +27,8 @@ SECTIONS = {
     "load": "the service under 1,000 requests from 16 clients",
     "engine": "the engine's own time and memory, and their growth with the steps",
     "simulation": "2, 4 and 8 GPUs from a cold start, on networks that sleep",
+    "forecast": "the projection of tune --gpus against that simulation",
+    "tolerance": "the rounds that a looser tolerance saves, and the likeness that it costs",
     "host": "the host's time for a call of a deep network, which threads cannot share",
     "gpus": "speed and fidelity on the ranks of a launcher",
 }
@@ -40,6 +43,7 @@ def main() -> None:
     parser.add_argument("section", nargs="?", choices=SECTIONS, default="contest")
     parser.add_argument("--model", help="a name from the panel, a hub id, a folder or `mixture`")
     parser.add_argument("--quick", action="store_true", help="few seeds and settings")
+    parser.add_argument("--rows", nargs="+", help="patterns of the simulation's rows, such as 28-*")
     parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
     parser.add_argument("--untimed", action="store_true", help="end the contest before its timings")
     parser.add_argument("--output", type=Path, default=Path("build/benchmark"))

@@ -12,18 +12,18 @@ _LEAST_SIDE = 256  # A smaller image is enlarged, so that its pixels and its cap
 _CAPTION = 20
 
 
-def comparison_png(frames: list[Image.Image], reference: list[Image.Image]) -> bytes:
-    """Sequential, parallel and their magnified difference. Of a video, its worst frame."""
+def comparison_png(frames: list[Image.Image], reference: list[Image.Image], label: str) -> bytes:
+    """The reference, the labelled result and their difference. Of a video, its worst frame."""
     worst = min(range(len(frames)), key=lambda k: psnr(frames[k], reference[k]))
-    parallel, sequential = frames[worst].convert("RGB"), reference[worst].convert("RGB")
-    difference = ImageChops.difference(parallel, sequential).point(lambda v: min(255, GAIN * v))
+    result, sequential = frames[worst].convert("RGB"), reference[worst].convert("RGB")
+    difference = ImageChops.difference(result, sequential).point(lambda v: min(255, GAIN * v))
     which = f", frame {worst + 1} of {len(frames)}" if frames[1:] else ""
     panels = {
         f"sequential{which}": sequential,
-        "parallel": parallel,
+        label: result,
         f"difference x{GAIN}": difference,
     }
-    width, height = (side * max(1, _LEAST_SIDE // parallel.width) for side in parallel.size)
+    width, height = (side * max(1, _LEAST_SIDE // result.width) for side in result.size)
     sheet = Image.new("RGB", (len(panels) * width, _CAPTION + height), "white")
     for column, (caption, panel) in enumerate(panels.items()):
         enlarged = panel.resize((width, height), Image.Resampling.NEAREST)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..settings.keys import canonical
-from ..settings.model import Run, Settings
+from ..settings.model import REPEATABLE, Run, Settings
 from ..settings.places import anchored, require_present
 from ..settings.stored import PRESETS, read_config
 
@@ -17,6 +17,15 @@ FILE = click.Path(path_type=Path)
 def any_spelling(token: str) -> str:
     """For click: `--num_inference_steps` is `--steps`, as it is in a settings file."""
     return token if len(token) == 1 else canonical(token).replace("_", "-")
+
+
+def prompt_flags(command: Any) -> Any:
+    """The PROMPT argument, and the flags that stand in its place."""
+    command = switch("skip_comments", "Skip the lines of --prompts that start with #.")(command)
+    each_line = "A file with a prompt on each line, or a JSON object of a prompt and settings."
+    command = click.option("--prompts", type=FILE, help=each_line)(command)
+    command = click.option("--prompt", hidden=True)(command)
+    return click.argument("text", metavar="[PROMPT]", required=False)(command)
 
 
 def setting_flags(*left_out: str) -> Callable[[Any], Any]:
@@ -42,7 +51,11 @@ def settings_of(config: Path | None, flags: dict[str, Any]) -> Settings:
 
 def run_of(config: Path | None, flags: dict[str, Any]) -> tuple[Settings, Run]:
     """The settings file, overridden by the flags that were given."""
-    given = {name: value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    if "text" in given:
+        if "prompt" in given:
+            raise ValueError("Give one prompt, in quotes.")
+        given["prompt"] = given.pop("text")
     settings, run = (Settings(), Run()) if config is None else read_config(config)
     if "prompt" in given and "prompts" in given:
         raise ValueError("Give a prompt or --prompts, not both.")
@@ -73,6 +86,7 @@ def _flag(name: str) -> Callable[[Any], Any]:
     return click.option(
         "--" + name.replace("_", "-"),
         *["-n"] * (name == "count"),
+        multiple=name in REPEATABLE,
         metavar=name.split("_")[-1].upper(),
         help=f"{field.description}{default}",
     )

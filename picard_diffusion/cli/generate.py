@@ -1,4 +1,4 @@
-"""Making one image or video: from settings to a pipeline call, a file and a line of results."""
+"""Making one image or video: from a job to a file and a line of results."""
 
 import json
 import math
@@ -8,19 +8,18 @@ from typing import Any
 
 from PIL import Image
 
-from ..loading.calls import Result, call_arguments, timed_call, with_defaults
+from ..loading.calls import Result, with_defaults
 from ..loading.images import keep_outside
 from ..notes import note, plain, stage
-from ..observer import Observer
 from ..psnr import psnr
 from ..report import Report
 from ..settings.model import Settings
 from .comparison import comparison_png
+from .jobs import Job
 from .outputs import comparison_path, encode, save, sequential_twin
-from .progress import sampling_bar
+from .sampler import Sampler, sequential
 
-_WARM_UP_STEPS = 2
-_PNDM_STEPS = 4  # It takes no fewer.
+_SEQUENTIAL = "sequential too"
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,23 @@ class Outcome:
 
     @property
     def speedup(self) -> float:
-        """Against the stock loop on one device."""
+        """The stock loop's seconds on one device, divided by this run's."""
         return self.sequential.seconds / self.seconds if self.sequential else 1.0
+
+    @property
+    def label(self) -> str:
+        """How it was really sampled, whatever the settings allowed."""
+        report = self.report
+        if report.evaluations > report.rounds:
+            return "parallel"
+        if report.interpolated:
+            return "interpolated"
+        return f"on {report.devices} devices" if report.devices > 1 else _SEQUENTIAL
 
     def line(self) -> str:
         counts = f"{self.report.steps} steps, {self.report.rounds} rounds"
+        if self.report.devices > 1:
+            counts += f" on {self.report.devices} devices"
         if self.settings.fidelity == "close":
             counts += f", {self.report.interpolated} interpolated"
         text = (
@@ -48,13 +59,16 @@ class Outcome:
         )
         if self.sequential is None:
             return text
+        if self.label == _SEQUENTIAL:
+            return f"{text}; both runs were sequential, so there is no speed-up to measure"
+        likeness = f"PSNR {self.psnr:.1f} dB" if self.psnr < math.inf else "the same pixels"
         return (
             f"{text}; sequential {self.sequential.seconds:.2f} seconds, "
-            f"speed-up {self.speedup:.2f}x, PSNR {self.psnr:.1f} dB"
+            f"speed-up {self.speedup:.2f}x, {likeness}"
         )
 
     def json(self) -> str:
-        counts = ("steps", "rounds", "evaluations", "interpolated", "window", "ranks")
+        counts = ("steps", "rounds", "evaluations", "interpolated", "window", "devices", "ranks")
         values: dict[str, Any] = {
             "path": str(self.path),
             "prompt": self.settings.prompt,
@@ -75,50 +89,32 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Generator:
-    pipe: Any
-    image: Image.Image | None
-    mask: Image.Image | None
+    sampler: Sampler
     overwrite: bool
     compare: bool
 
-    def warm_up(self, settings: Settings) -> None:
-        """Run two stock steps, and a call on every worker, so that neither side starts cold.
-
-        Nothing of ours runs, so its timing and testing count against the first parallel image.
-        """
-        settings = _sequential(with_defaults(self.pipe, settings))
-        is_pndm = "PNDM" in type(self.pipe.scheduler).__name__
-        few = math.ceil((_PNDM_STEPS if is_pndm else _WARM_UP_STEPS) / (settings.strength or 1))
-        stage("Warming up.")
-        self._call(
-            settings.changed(steps=min(few, settings.steps or few)),
-            Observer(wants_stock=True, wants_warm_up=True),
-        )
-
-    def make(self, settings: Settings, path: Path) -> Outcome:
-        frames, outcome = self._make(settings, path)
+    def make(self, job: Job, path: Path) -> Outcome:
+        settings = job.settings
+        frames, outcome = self._save(self.sampler.sample(settings), settings, path, job.key)
         if not self.compare:
             return outcome
-        reference, sequential = self._make(
-            _sequential(settings), sequential_twin(path), is_stock=True
+        reference, stock = self._save(
+            self.sampler.sample_stock(settings), sequential(settings), sequential_twin(path)
         )
-        picture = save(comparison_png(frames, reference), comparison_path(path), self.overwrite)
+        sheet = comparison_png(frames, reference, outcome.label)
+        picture = save(sheet, comparison_path(path), self.overwrite)
         stage(f"Saved both and their difference in {picture}.")
-        return replace(
-            outcome, comparison=picture, sequential=sequential, psnr=psnr(frames, reference)
-        )
+        return replace(outcome, comparison=picture, sequential=stock, psnr=psnr(frames, reference))
 
-    def _make(
-        self, settings: Settings, path: Path, is_stock: bool = False
+    def _save(
+        self, result: Result, settings: Settings, path: Path, job_key: str | None = None
     ) -> tuple[list[Image.Image], Outcome]:
-        settings = with_defaults(self.pipe, settings)
-        with sampling_bar("Sampling sequentially" if is_stock else "Sampling") as observer:
-            result = self._call(settings, replace(observer, wants_stock=is_stock))
+        settings = with_defaults(self.sampler.pipe, settings)
         if settings.depth is None:
             settings = settings.changed(window=result.report.window)
         frames = self._pasted(result.frames, settings)
         stage(f"Saving {path}.")
-        path = save(encode(frames, settings, path), path, self.overwrite)
+        path = save(encode(frames, settings, path, job_key), path, self.overwrite)
         if result.is_flagged:
             note(
                 f"Warning: the model's safety checker flagged {path}, and made it black. Try "
@@ -126,18 +122,11 @@ class Generator:
             )
         return frames, Outcome(path, settings, result.report, result.seconds, result.is_flagged)
 
-    def _call(self, settings: Settings, observer: Observer) -> Result:
-        arguments = call_arguments(self.pipe, settings, self.image, self.mask)
-        return timed_call(self.pipe, arguments | {"_observer": observer}, settings.seed or 0)
-
     def _pasted(self, frames: list[Image.Image], settings: Settings) -> list[Image.Image]:
         """With a mask, the pixels outside it are put back."""
-        if self.image is None or self.mask is None or settings.raw_output:
+        image, mask = self.sampler.inputs(settings)
+        if image is None or mask is None or settings.raw_output:
             return frames
         if not (settings.size or settings.width or settings.height):
-            frames = [frame.resize(self.image.size, Image.Resampling.LANCZOS) for frame in frames]
-        return [keep_outside(frame, self.image, self.mask) for frame in frames]
-
-
-def _sequential(settings: Settings) -> Settings:
-    return settings.changed(fidelity="same", window=1, depth=None, max_batch_size=None)
+            frames = [frame.resize(image.size, Image.Resampling.LANCZOS) for frame in frames]
+        return [keep_outside(frame, image, mask) for frame in frames]

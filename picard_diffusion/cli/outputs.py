@@ -3,7 +3,7 @@
 import itertools
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 from PIL import Image
@@ -11,37 +11,64 @@ from PIL import Image
 from ..files import write_atomically
 from ..loading.video import encode_mp4
 from ..notes import note
-from ..settings.metadata import metadata
+from ..settings.metadata import metadata, read_job
 from ..settings.model import Run, Settings
 from ..settings.tags import IMAGE_SUFFIXES, KEY, VIDEO_SUFFIXES, require_av, tagged_image
+from .jobs import Job
+
+_IMAGE_NAME, _VIDEO_NAME = "image.png", "video.mp4"
 
 
-def plan_paths(run: Run, count: int, video: bool | None = None) -> list[Path]:
-    """A path for each output, found writable before any work. A folder gets the next free names.
+def plan_paths(
+    run: Run, jobs: list[Job], finished: Container[str], video: bool | None = None
+) -> list[tuple[Job, Path]]:
+    """A path for each unfinished job, found writable before any work.
 
-    `video` is None while it is not known what the model makes.
+    A folder gets the next free names. `video` is None while it is not known what the model makes.
     """
     target = Path(run.output).expanduser()
     suffixes = IMAGE_SUFFIXES * (video is not True) + VIDEO_SUFFIXES * (video is not False)
-    if target.is_dir() or run.output.endswith(("/", os.sep)):
-        names = _free_names(target / ("video.mp4" if video else "image.png"))
-        paths = list(itertools.islice(names, count))
-    elif target.suffix.lower() not in suffixes:
+    if _is_folder(run):
+        unfinished = (job for job in jobs if job.key not in finished)
+        names = _free_names(target / (_VIDEO_NAME if video else _IMAGE_NAME))
+        planned = [*zip(unfinished, names, strict=False)]
+    elif target.suffix.lower() in suffixes:
+        planned = [(job, path) for job, path in _named(target, jobs) if job.key not in finished]
+    else:
         reason = "" if video is None else f"This model makes {'video' if video else 'images'}: "
         raise ValueError(
             f"{reason}--output must end in {', '.join(suffixes)}, or in / for a folder, not "
             f"{run.output!r}."
         )
-    elif count == 1:
-        paths = [target]
-    else:
-        paths = [_numbered(target, number) for number in range(1, count + 1)]
-    if paths[0].suffix.lower() == ".mp4":
-        require_av()
-    _check_writable(
-        paths + [x for p in paths if run.compare for x in _companions(p)], run.overwrite
-    )
-    return paths
+    if paths := [path for _, path in planned]:
+        if paths[0].suffix.lower() in VIDEO_SUFFIXES:
+            require_av()
+        paths += [other for path in paths if run.compare for other in _companions(path)]
+        _check_writable(paths, run.overwrite, " with other settings" if run.resume else "")
+    return planned
+
+
+def finished_seeds(run: Run, jobs: list[Job]) -> dict[str, int]:
+    """The seed of each job whose output is where this run would put it, by the job's key."""
+    target = Path(run.output).expanduser()
+    if _is_folder(run):
+        patterns = (name.replace(".", "-*.") for name in (_IMAGE_NAME, _VIDEO_NAME))
+        paths = sorted(path for pattern in patterns for path in target.glob(pattern))
+        seeds = dict(filter(None, map(read_job, paths)))
+        return {job.key: seeds[job.key] for job in jobs if job.key in seeds}
+    found = ((job, read_job(path)) for job, path in _named(target, jobs))
+    return dict(stored for job, stored in found if stored and stored[0] == job.key)
+
+
+def _is_folder(run: Run) -> bool:
+    return Path(run.output).expanduser().is_dir() or run.output.endswith(("/", os.sep))
+
+
+def _named(target: Path, jobs: list[Job]) -> list[tuple[Job, Path]]:
+    """Of several jobs, each gets its position in the file's name."""
+    return [
+        (job, _numbered(target, k) if len(jobs) > 1 else target) for k, job in enumerate(jobs, 1)
+    ]
 
 
 def check_settings_path(path: Path, overwrite: bool) -> None:
@@ -50,12 +77,12 @@ def check_settings_path(path: Path, overwrite: bool) -> None:
     _check_writable([path], overwrite)
 
 
-def _check_writable(paths: list[Path], overwrite: bool) -> None:
+def _check_writable(paths: list[Path], overwrite: bool, how: str = "") -> None:
     for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Choose another --output.")
         if os.path.lexists(path) and not overwrite:
-            raise ValueError(f"{path} exists. Choose another --output, or pass --overwrite.")
+            raise ValueError(f"{path} exists{how}. Choose another --output, or pass --overwrite.")
     try:
         paths[0].parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=paths[0].parent).close()
@@ -78,9 +105,11 @@ def _companions(path: Path) -> tuple[Path, Path]:
     return sequential_twin(path), comparison_path(path)
 
 
-def encode(frames: list[Image.Image], settings: Settings, path: Path) -> bytes:
+def encode(
+    frames: list[Image.Image], settings: Settings, path: Path, job_key: str | None = None
+) -> bytes:
     """An image or video file that carries its settings."""
-    text = metadata(settings, path.parent)
+    text = metadata(settings, path.parent, job_key)
     if settings.fps is not None:
         return encode_mp4(frames, settings.fps, {KEY: text})
     return tagged_image(frames[0], path.suffix, text)

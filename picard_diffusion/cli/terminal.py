@@ -15,7 +15,7 @@ _FULL = (errno.ENOSPC, errno.EDQUOT)
 
 @contextmanager
 def one_line_errors() -> Iterator[None]:
-    """No traceback, unless PICARD_DIFFUSION_DEBUG asks for one."""
+    """Show each error or warning as one line. PICARD_DIFFUSION_DEBUG asks for the traceback."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")

@@ -97,7 +97,7 @@ def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> Result:
 
 
 def hide_progress_bars(pipe: Any) -> None:
-    """In a modular pipeline, each loop block has a bar of its own."""
+    """Switch off the pipeline's bar, and those of a modular pipeline's blocks."""
     for part in (pipe, *blocks_in(pipe)):
         if hasattr(part, "set_progress_bar_config"):
             part.set_progress_bar_config(disable=True)
@@ -153,7 +153,7 @@ def _check(
 
 
 def _check_own_size(pipe: Any, settings: Settings) -> None:
-    """A pipeline that takes no size may still be asked for the one that it makes."""
+    """For a pipeline that takes no size, refuse any but the one that it makes."""
     if not any(asked := settings.dimensions or (settings.width, settings.height)):
         return
     width, height = native_size(pipe)
@@ -165,7 +165,7 @@ def _check_own_size(pipe: Any, settings: Settings) -> None:
 
 
 def _true_guidance(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
-    """These pipelines guide only when they have both a scale and a negative prompt."""
+    """Add a blank negative prompt, without which `true_cfg_scale` would do nothing."""
     if (parameter := parameters_of(interface_of(pipe)).get("true_cfg_scale")) is None:
         return {}
     if arguments.get("true_cfg_scale", parameter.default) > 1:

@@ -41,7 +41,7 @@ def load_single_file(
     choose: Callable[[str], Any],
     denoisers_only: bool,
 ) -> Any:
-    """Configs come from `base`, by default the hub repository of the checkpoint's family."""
+    """Load one checkpoint file, with configs from `base` or from its family's hub repository."""
     refuse_pickle(path, allow_pickle)
     weights = _shapes(path)
     kind = infer_diffusers_model_type(weights)

@@ -74,7 +74,7 @@ def _causes(error: BaseException | None) -> list[BaseException]:
 
 
 def _is_disk_full(error: BaseException) -> bool:
-    """The hub's faster downloader gives the system's words, but no number."""
+    """Whether the disk is full. The hub's faster downloader says so only in words."""
     has_number = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
     return has_number or "No space left on device" in str(error)
 

@@ -27,7 +27,7 @@ class _ModularIndex(diffusers.ConfigMixin):
 
 @functools.cache  # One note is enough.
 def current_id(model: str) -> str:
-    """Stability AI has withdrawn Stable Diffusion 2. A copy in the hub's cache still loads."""
+    """The id to load: for the withdrawn Stable Diffusion 2, its mirror's unless it is cached."""
     match = _WITHDRAWN.fullmatch(model)
     if not match or isinstance(try_to_load_from_cache(model, "model_index.json"), str):
         return model
@@ -110,7 +110,7 @@ def _either_index(model: str) -> dict[str, Any]:
 
 
 def _libraries(part: Any) -> list[str]:
-    """An entry starts with its library. In a modular index, its `type_hint` names one too."""
+    """The libraries that an index's entry names, at its start and in a modular `type_hint`."""
     if not isinstance(part, list) or not part:
         return []
     hint = part[-1].get("type_hint") if isinstance(part[-1], dict) else None
@@ -130,7 +130,7 @@ def _only_variant(folder: Path, allow_pickle: bool) -> str | None:
 
 
 def _is_installed(library: str) -> bool:
-    """Some components live beside their pipeline, and name its module as their library."""
+    """Whether a component's library is here. Some name their pipeline's module as theirs."""
     module = getattr(diffusers.pipelines, library, None)
     return library in _LIBRARIES or getattr(module, "__name__", "").startswith(
         "diffusers.pipelines."

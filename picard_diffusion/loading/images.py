@@ -17,12 +17,12 @@ _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
 
 
 def read_image(path: Path) -> Image.Image:
-    """RGB, with white behind anything transparent."""
+    """Read a picture as RGB, with white behind anything transparent."""
     return _flatten(_read_rgba(path), "white")
 
 
 def read_mask(path: Path) -> Image.Image:
-    """Greyscale: white is repainted, and black or transparent is kept."""
+    """Read a mask as greyscale: white is repainted, and black or transparent is kept."""
     rgba = _read_rgba(path)
     mask = _flatten(rgba, "black").convert("L")
     opaque = np.asarray(rgba.getchannel("A")) > 127

@@ -47,7 +47,7 @@ class _Listener(logging.Handler):
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """diffusers logs an error and then raises it, so the rest of its log is dropped."""
+    """Silence the libraries, except about missing weights. What diffusers logs, it also raises."""
     for library in (diffusers, transformers):
         library.utils.logging.disable_progress_bar()
         library.utils.logging.set_verbosity_warning()
@@ -66,7 +66,7 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def download_bars() -> Iterator[None]:
-    """On a terminal, the hub's own bars show the bytes as they arrive."""
+    """Show the hub's download bars within the block, on a terminal."""
     if not shows_progress() or huggingface_hub.constants.HF_HUB_DISABLE_PROGRESS_BARS:
         yield
         return
@@ -79,7 +79,7 @@ def download_bars() -> Iterator[None]:
 
 @contextmanager
 def loading_stage() -> Iterator[None]:
-    """On a terminal, diffusers' own bar counts the components."""
+    """Name the stage and show diffusers' bar of components, on a terminal."""
     stage("Loading the model.")
     if shows_progress():
         diffusers.utils.logging.enable_progress_bar()
@@ -90,7 +90,7 @@ def loading_stage() -> Iterator[None]:
 
 
 def require_weights(pipe: Any) -> None:
-    """diffusers leaves a weight that the checkpoint lacks with no values at all."""
+    """Refuse a pipeline with weights that diffusers left empty, as the checkpoint lacked them."""
     for name, part in pipe.components.items():
         weights = part.named_parameters() if isinstance(part, torch.nn.Module) else ()
         if empty := [key for key, weight in weights if weight.is_meta]:

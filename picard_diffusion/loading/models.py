@@ -21,7 +21,7 @@ from ..pipelines.invocation import is_modular  # noqa: E402
 from ..settings.model import Settings  # noqa: E402
 from ..workers.threads.copies import share_copies  # noqa: E402
 from .calls import hide_progress_bars  # noqa: E402
-from .checkpoints import load_single_file, refuse_pickle  # noqa: E402
+from .checkpoints import load_single_file  # noqa: E402
 from .devices import claim_devices  # noqa: E402
 from .failures import load_error  # noqa: E402
 from .families import family_of  # noqa: E402
@@ -29,6 +29,7 @@ from .folders import current_id, load_folder, read_index, unused_by_workers  # n
 from .hardware import place  # noqa: E402
 from .launch import starting_workers  # noqa: E402
 from .logs import quietly, require_weights  # noqa: E402
+from .loras import load_lora  # noqa: E402
 from .modular import is_modular_name, load_modular  # noqa: E402
 from .schedulers import scheduler_for  # noqa: E402
 from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
@@ -74,7 +75,7 @@ def for_task(pipe: Any, image: bool, mask: bool) -> Any:
 
 
 def is_video_model(settings: Settings) -> bool:
-    """Told from the model's index alone, before any weights are fetched."""
+    """Whether the model makes video, from its index alone, before any weights are fetched."""
     model = settings.model or DEMO_MODEL
     if Path(model).is_file():
         return False
@@ -100,9 +101,7 @@ def load_pipeline(
         )
         pipe = _denoisers_of(load) if denoisers_only else load(False)
         require_weights(pipe)
-    if settings.lora is not None:
-        with _loading("LoRA", settings.lora):
-            _load_lora(pipe, settings.lora, settings.lora_scale, allow_pickle, denoisers_only)
+    _load_loras(pipe, settings, allow_pickle, denoisers_only)
     with quietly():
         pipe.scheduler = scheduler_for(pipe, settings)
         place(pipe, settings, device)
@@ -110,7 +109,7 @@ def load_pipeline(
 
 
 def _denoisers_of(load: Callable[[bool], Any]) -> Any:
-    """A few constructors read the decoder's config. For those all is loaded, and then let go."""
+    """Load only the denoisers. If the constructor needs more, load all and drop the rest."""
     with suppress(AttributeError):
         return load(True)
     pipe = load(False)
@@ -166,21 +165,14 @@ def _dtype(name: str, has_unet: bool, settings: Settings, device: torch.device) 
     return getattr(torch, settings.dtype or ("float32" if device.type == "cpu" else half))
 
 
-def _load_lora(
-    pipe: Any, lora: str, scale: float, allow_pickle: bool, denoisers_only: bool
-) -> None:
-    if denoisers_only:
-        pipe.load_lora_into_text_encoder = lambda *args, **kwargs: None
-    source = {"use_safetensors": None if allow_pickle else True}
-    if (path := Path(lora)).is_file():
-        refuse_pickle(path, allow_pickle)
-        pipe.load_lora_weights(path.parent, weight_name=path.name, adapter_name="lora", **source)
-    else:
-        pipe.load_lora_weights(lora, adapter_name="lora", **source)
-    if pipe.get_list_adapters():
-        pipe.set_adapters("lora", scale)
-    elif not denoisers_only:  # Else it may be for the text encoder alone.
-        raise ValueError("none of its weights fits this model")
+def _load_loras(pipe: Any, settings: Settings, allow_pickle: bool, denoisers_only: bool) -> None:
+    scales = {}
+    for number, lora in enumerate(settings.loras):
+        with _loading("LoRA", lora.source):
+            if load_lora(pipe, lora, name := f"adapter{number}", allow_pickle, denoisers_only):
+                scales[name] = lora.scale
+    if scales:
+        pipe.set_adapters([*scales], [*scales.values()])
 
 
 @contextmanager

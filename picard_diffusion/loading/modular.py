@@ -35,7 +35,7 @@ def interface_of(pipe: Any) -> Any:
 
 
 def saved_interface(index: Mapping[str, Any]) -> Any:
-    """The same from the index alone, before any weights are fetched."""
+    """What `interface_of` would give, from the index alone, before any weights are fetched."""
     return _interface(_without_components(None, index))
 
 
@@ -46,7 +46,7 @@ def load_modular(
     allow_pickle: bool,
     denoisers_only: bool,
 ) -> Any:
-    """Components load one by one, because `load_components` only logs one that fails."""
+    """Load the components one by one, because `load_components` only logs one that fails."""
     pipe = _without_components(model, index)
     with loading_stage(), download_bars():
         for name in pipe.pretrained_component_names:
@@ -75,6 +75,8 @@ def guided(pipe: Any, calls: list[dict[str, Any]]) -> Iterator[list[dict[str, An
     ):
         yield calls
         return
+    if any(call.get("guidance_scale") != scale for call in calls):
+        raise ValueError("A modular pipeline is tuned at one guidance scale. Give all the same.")
     guider = pipe.guider
     pipe.guider = type(guider).from_config(guider.config, guidance_scale=scale, enabled=True)
     try:
@@ -92,7 +94,7 @@ def blocks_in(pipe: Any) -> Iterator[Any]:
 
 
 def _without_components(model: str | None, index: Mapping[str, Any]) -> Any:
-    """Unlike `from_pretrained`, the constructor never looks for code in the repository."""
+    """Build the empty pipeline. Unlike `from_pretrained`, this never runs a repository's code."""
     for name in filter(None, (index["_class_name"], index.get("_blocks_class_name"))):
         if not isinstance(getattr(diffusers, str(name), None), type):
             raise ValueError(

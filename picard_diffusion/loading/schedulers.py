@@ -39,7 +39,7 @@ def scheduler_for(pipe: Any, settings: Settings) -> Any:
 
 
 def _shifted(scheduler: Any, shift: float) -> Any:
-    """A given shift also replaces one that Flux or Qwen-Image would work out from the size."""
+    """The scheduler with this shift, even where it would work one out from the size."""
     name, config = type(scheduler).__name__, scheduler.config
     if _kind(scheduler) != "flow":
         raise ValueError("--shift is for flow-matching models, and this is none. Leave it out.")
@@ -106,7 +106,7 @@ def _kind(scheduler: Any) -> str:
 
 
 def _recipe(pipe: Any, kind: str, name: str) -> Recipe:
-    """On a flow model `euler` means flow-euler, and likewise for EDM, which is Karras's anyway."""
+    """The class and config that a name means on this kind of model, as `euler` on a flow model."""
     choices = _choices(pipe, kind)
     plain = name.removesuffix("-karras") if kind == "edm" else name
     for spelling in (plain, f"{kind}-{plain}"):
@@ -155,7 +155,7 @@ def _check_conversion(pipe: Any, scheduler: Any, name: str | None) -> None:
 
 
 def _can_take(scheduler: Any, steps: int) -> bool:
-    """Past its limit a scheduler may raise, repeat a noise level or run off its schedule."""
+    """Whether it takes so many steps without raising, repeating a level or leaving its schedule."""
     if isinstance(scheduler, PicardScheduler):  # Its timesteps are fractional.
         return True
     probe = copy.deepcopy(scheduler)
@@ -171,7 +171,7 @@ def _can_take(scheduler: Any, steps: int) -> bool:
 
 
 def _stays_finite(scheduler: Any) -> bool:
-    """A step of no length is harmless to Euler, but a multistep solver divides by it."""
+    """Whether a dry run stays finite. A multistep solver divides by a step of no length."""
     sample = torch.ones(1, 1, 1, 1)
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
         try:

@@ -29,7 +29,7 @@ def denoiser_of(pipe: Any) -> Any:
 
 
 def size_for(pipe: Any, settings: Settings, image: Image.Image | None) -> tuple[int, int] | None:
-    """None leaves the size to the pipeline."""
+    """The width and height to ask for, or None to leave them to the pipeline."""
     multiple = _multiple(pipe)
     size = settings.dimensions
     if size is None and (settings.width or settings.height):
@@ -45,7 +45,7 @@ def size_for(pipe: Any, settings: Settings, image: Image.Image | None) -> tuple[
 
 
 def check_frames(pipe: Any, frames: int) -> None:
-    """A pipeline would round another count, and most do so without a word."""
+    """Refuse a number of frames that the pipeline would round, as most do without a word."""
     stride = math.lcm(_first(pipe, _TEMPORAL, 1), family_of(pipe._stock_class.__name__).frames)
     if extra := (frames - 1) % stride:
         raise ValueError(
@@ -57,7 +57,7 @@ def check_frames(pipe: Any, frames: int) -> None:
 def _completed(
     pipe: Any, settings: Settings, image: Image.Image | None, multiple: int
 ) -> tuple[int, int]:
-    """The side that was not given keeps the image's shape, or else is the model's own."""
+    """Fill in a side that was not given, from the image's shape or else the model's size."""
     width, height = native_size(pipe)
     if image is not None:
         scale = (settings.width or 0) / image.width or (settings.height or 0) / image.height
@@ -89,7 +89,7 @@ def native_size(pipe: Any) -> tuple[int, int]:
 
 
 def _multiple(pipe: Any) -> int:
-    """A pipeline that packs latents into patches itself says so only to its image processor."""
+    """What each side must divide by. Some pipelines tell that only to their image processor."""
     patch = denoiser_of(pipe).config.get("patch_size") or 1
     processor = getattr(getattr(pipe, "image_processor", None), "config", {})
     return math.lcm(

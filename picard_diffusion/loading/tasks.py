@@ -40,24 +40,13 @@ def needs_image(pipeline_class: Any) -> bool:
 
 
 def needs_mask(pipeline_class: Any) -> bool:
-    """A modular pipeline picks its blocks by its inputs, so it can do without."""
+    """Whether it cannot run without a mask. A modular pipeline picks its blocks by its inputs."""
     takes_one = "mask_image" in parameters_of(pipeline_class)
     return takes_one and not is_modular_name(pipeline_class.__name__)
 
 
-def class_for_service(name: str, config: Mapping[str, Any]) -> Any:
-    """The pipeline that needs the least input. That of an editing model still needs an image."""
-    saved = saved_interface(config) if is_modular_name(name) else _runnable(name)
-    if makes_video(saved):
-        raise ValueError("it makes video, and the service makes images. Use `generate`")
-    try:
-        return class_for_task(name, config, image=False, mask=False)
-    except ValueError:
-        return saved
-
-
 def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool) -> Any:
-    """`name` and `config` are those of the pipeline that the weights were saved with."""
+    """The class for these inputs, on weights that were saved with this `name` and `config`."""
     if is_modular_name(name):
         return _modular_for_task(saved_interface(config), image, mask)
     saved = _runnable(name)
@@ -76,7 +65,7 @@ def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool
 
 
 def require_text_cleaner(pipeline_class: Any) -> None:
-    """Some of Wan's pipelines use ftfy without having imported it, once all weights are loaded."""
+    """Refuse at once if ftfy is missing, which Wan's pipelines would find only after loading."""
     try:
         getattr(sys.modules[pipeline_class.__module__], "basic_clean", str)("")
     except NameError as error:
@@ -115,7 +104,7 @@ def _runnable(name: str) -> Any:
 
 
 def _shares_weights(name: str, config: Mapping[str, Any]) -> bool:
-    """Most video models are trained for one task, and a ControlNet's `image` is its control."""
+    """Whether the weights serve other tasks too. Most video models and ControlNets do not."""
     if name.startswith("Wan"):
         return bool(config.get("expand_timesteps"))
     return name.startswith("LTX") or not re.search("Video|Control", name)

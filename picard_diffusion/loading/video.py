@@ -12,8 +12,11 @@ _BT601 = 6  # What FFmpeg converts RGB with. Untagged, a player takes a large cl
 
 
 def encode_mp4(frames: list[Image.Image], fps: float, tags: dict[str, str]) -> bytes:
-    """H.264 in 4:2:0, which browsers and phones play, with its index first so that they can start
-    before all has arrived. FFmpeg moves the index by opening the file again, so it needs a file."""
+    """Encode the frames as H.264 in 4:2:0, which browsers and phones play.
+
+    The index comes first, so that they can start before all has arrived. FFmpeg moves it there by
+    opening the file again, so it needs a real file.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "video.mp4")
         try:

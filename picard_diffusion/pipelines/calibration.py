@@ -2,8 +2,8 @@
 
 import statistics
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -16,7 +16,9 @@ from ..options import Options
 from .likeness import worst_psnr
 from .parallel import Parallel, parallelize
 
-_LADDER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)
+_FIRST = 0.5
+_LOOSER = (1.0, 2.0, 5.0, 10.0)
+_TIGHTER = (0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)
 _OURS = ("fidelity", "window", "tolerance", "depth", "compare", "return_dict")
 
 
@@ -28,7 +30,7 @@ class Calibration:
         psnr: That of the worst call, in dB.
         rounds: The mean over the calls.
         window: The window that they ran at.
-        rejected: The looser tolerances that were tried first.
+        rejected: The looser tolerances that missed the target, loosest first.
     """
 
     tolerance: float
@@ -36,6 +38,9 @@ class Calibration:
     rounds: float
     window: int
     rejected: tuple["Calibration", ...] = field(default=(), repr=False)
+
+
+_Measure = Callable[[float], Calibration]
 
 
 def calibrate(
@@ -46,6 +51,9 @@ def calibrate(
     fidelity: Fidelity | None = None,
 ) -> Calibration:
     """The loosest tolerance at which every one of these calls is within `psnr` of the stock result.
+
+    The search goes down from 0.5, or up to 10. Above 0.5 it takes a looser tolerance only if that
+    saves rounds. It warns if something other than the target has ended it.
 
     Args:
         pipe: A stock or a parallel pipeline. It is left as it is.
@@ -79,21 +87,49 @@ def calibrate(
         return fast.last_report.window
 
     references = [run(k, fidelity="same", _observer=STOCK) for k in range(len(seeded))]
-    window = window or default_window()
-    tried: list[Calibration] = []
-    for tolerance in _LADDER:
-        outputs = (
-            run(k, fidelity=fidelity, window=window, tolerance=tolerance)
-            for k in range(len(seeded))
+    width = window or default_window()
+
+    def measure(tolerance: float) -> Calibration:
+        scores, rounds = [], []
+        for position, reference in enumerate(references):
+            output = run(position, fidelity=fidelity, window=width, tolerance=tolerance)
+            scores.append(worst_psnr(output, reference))
+            rounds.append(fast.last_report.rounds)
+        return Calibration(tolerance, min(scores), statistics.fmean(rounds), width)
+
+    first = measure(_FIRST)
+    search = _loosened if first.psnr >= psnr else _tightened
+    return search(first, measure, psnr)
+
+
+def _loosened(first: Calibration, measure: _Measure, psnr: float) -> Calibration:
+    passed, rejected = [first], []
+    for looser in map(measure, _LOOSER):
+        if not looser.psnr >= psnr:
+            rejected.append(looser)
+            break
+        passed.append(looser)
+    found, last = min(passed, key=lambda one: one.rounds), passed[-1]
+    if found is not last or not rejected:
+        why = (
+            "no looser one is tried"
+            if found is last
+            else "no looser one that meets the target saves a round"
         )
-        scores = [
-            (worst_psnr(output, reference), fast.last_report.rounds)
-            for output, reference in zip(outputs, references, strict=True)
-        ]
-        worst, rounds = min(score for score, _ in scores), statistics.fmean(n for _, n in scores)
-        if worst >= psnr:
-            return Calibration(tolerance, worst, rounds, window, (*tried,))
-        tried.append(Calibration(tolerance, worst, rounds, window))
+        warnings.warn(
+            f"The search ended at tolerance {found.tolerance:g}, since {why}. So its "
+            f"results may be far closer than the {psnr:g} dB that you asked for.",
+            stacklevel=3,
+        )
+    return replace(found, rejected=(*rejected,))
+
+
+def _tightened(first: Calibration, measure: _Measure, psnr: float) -> Calibration:
+    tried = [first]
+    for tighter in map(measure, _TIGHTER):
+        if tighter.psnr >= psnr:
+            return replace(tighter, rejected=(*tried,))
+        tried.append(tighter)
     raise ValueError(
         f"No tolerance reaches {psnr:g} dB: the rounding of a batch alone leaves "
         f"{tried[-1].psnr:.1f} dB. Ask for less, use a wider dtype, or pass window=1."

@@ -15,6 +15,9 @@ _ALIASES = {
         "guidance": "guidance_scale cfg cfg_scale",
         "image": "init_image",
         "image_guidance": "image_guidance_scale",
+        "lora": "loras",
+        "lora_expert": "lora_experts",
+        "lora_scale": "lora_scales lora_weight",
         "mask": "mask_image",
         "model": "model_id pretrained_model_name_or_path",
         "negative_prompt": "negative",
@@ -36,7 +39,7 @@ def canonical(key: str) -> str:
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
-    """A hint only for what looks like a slip of the finger: `guidance_rescale` is not one."""
+    """The refusal of a key. It suggests another only for what looks like a typing slip."""
     if key == "allow_pickle":
         return "a file cannot allow pickles, as they can run code. Pass --allow-pickle instead."
     known = list(known)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from pathlib import Path
 
 from ..demo import DEMO_MODEL
@@ -14,18 +15,25 @@ from .tags import KEY, WEB_UI_KEY, read_tags
 from .versions import VERSION, check_version, migrated
 
 
-def metadata(settings: Settings, folder: Path) -> str:
-    """For a file in `folder`. Of a path far from there, it shows only the last name."""
+def metadata(settings: Settings, folder: Path, job_key: str | None = None) -> str:
+    """The text for a file in `folder`. Of a path far from there, it shows only the last name."""
     if settings.model == str(places.absolute(Path(DEMO_MODEL))):
         settings = settings.changed(model=None)
-    values = settings.model_dump(exclude_none=True, exclude=HARDWARE | {"count"})
-    if settings.fidelity == "same":  # Its absence says so, and releases without it read the file.
-        del values["fidelity"]
     paths = places.local_paths(settings)
-    values |= {k: places.nearby(path, folder) or f".../{path.name}" for k, path in paths.items()}
+    shown = {key: places.nearby(path, folder) or f".../{path.name}" for key, path in paths.items()}
+    values = places.replaced(settings, shown).model_dump(
+        exclude_none=True, exclude=HARDWARE | {"count"}
+    )
+    # Where their absence means the same, releases without these keys can read the file.
+    if settings.fidelity == "same":
+        del values["fidelity"]
+    if settings.lora_expert == "both" and not _is_video_with_lora(settings):
+        del values["lora_expert"]
     digests = {name: _digest(path) for name, path in paths.items() if name in places.FILES}
     tokens = {name: places.remember(path) for name, path in paths.items()}
     stored = {"version": VERSION, "settings": values, "sha256": digests, "places": tokens}
+    if job_key is not None:
+        stored["job"] = job_key
     # Escaping all but ASCII could overflow a JPEG's 64 KiB. Only a file name's stray bytes need it.
     return json.dumps(stored, ensure_ascii=False).encode(errors="backslashreplace").decode()
 
@@ -41,13 +49,28 @@ def read_metadata(path: Path) -> Settings:
     except (KeyError, TypeError, json.JSONDecodeError, RecursionError):
         raise ValueError(f"The settings in {path} are damaged. Give them as flags.") from None
     settings = migrated(Settings.parse(values, str(path)), version, path)
+    if _is_video_with_lora(settings) and "lora_expert" not in values:
+        settings = settings.changed(lora_expert="high")  # Its release reached no other.
     found = {
-        name: _find(value, str(tokens.get(name)), digests.get(name), path)
-        for name in places.FILES + places.FILES_OR_IDS
-        if (value := getattr(settings, name))
-        and (name in places.FILES or value.startswith(".") or Path(value).is_absolute())
+        key: _find(value, str(tokens.get(key)), digests.get(key), path)
+        for name, key, value in places.entries(settings)
+        if value and (name in places.FILES or value.startswith(".") or Path(value).is_absolute())
     }
-    return settings.changed(**found)
+    return places.replaced(settings, found)
+
+
+def read_job(path: Path) -> tuple[str, int] | None:
+    """The key of the job that made this output, and its seed. None for any other file."""
+    tags = read_tags(path) if path.is_file() else {}
+    with suppress(KeyError, TypeError, ValueError, RecursionError):
+        stored = json.loads(tags[KEY])
+        return str(stored["job"]), int(stored["settings"]["seed"])
+    return None
+
+
+def _is_video_with_lora(settings: Settings) -> bool:
+    """Whether the choice of expert can matter. Only video models have two."""
+    return settings.lora is not None and settings.fps is not None
 
 
 def _from_another_program(tags: dict[str, str], path: Path) -> Settings:

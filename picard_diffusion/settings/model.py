@@ -5,7 +5,7 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -17,6 +17,8 @@ MAX_PIXELS = 4096 * 4096
 MAX_PROMPT = 4000
 #: These say how to use one machine, so an output does not carry them to another.
 HARDWARE = {"device", "devices", "context_parallel", "offload", "compile", "timeout"}
+#: These take one value for each LoRA. A single value is kept bare, as files with one LoRA have it.
+REPEATABLE = ("lora", "lora_scale", "lora_expert")
 
 
 def _whole(value: Any) -> Any:
@@ -73,10 +75,30 @@ def _size(value: Any) -> Any:
     return f"{width}x{height}"
 
 
+def _listed(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _one_or_several(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return value
+    return value[0] if len(value) == 1 else tuple(value)
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 _Seed = Annotated[Annotated[Whole, Field(ge=0, lt=2**63)] | None, BeforeValidator(_seed)]
 _SIDE: dict[str, Any] = {"ge": 8, "le": MAX_PIXELS // 8, "multiple_of": 8}
 _Lower = BeforeValidator(lambda value: str(value).strip().lower())
+_Repeatable = BeforeValidator(_one_or_several)
+_Expert = Annotated[Literal["both", "high", "low"], _Lower]
+
+
+class Lora(NamedTuple):
+    """A path or a hub id, its weight, and which of a model's two experts gets it."""
+
+    source: str
+    scale: float
+    expert: str
 
 
 def _field(help_text: str, default: Any = None, **limits: Any) -> Any:
@@ -99,7 +121,9 @@ class _Values(BaseModel):
             name = str(error["loc"][0])
             where = f"{source}: {name}" if source else "--" + name.replace("_", "-")
             reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            raise ValueError(f"{where} cannot be {values[name]!r:.60}: {reason}.") from None
+            raise ValueError(
+                f"{where} cannot be {_one_or_several(values[name])!r:.60}: {reason}."
+            ) from None
 
     def changed(self, **values: Any) -> Self:
         return self.model_copy(update=values)
@@ -112,6 +136,7 @@ class Run(_Values):
     skip_comments: bool = False
     output: str = "."
     overwrite: bool = False
+    resume: bool = False
     compare: bool = False
     as_json: bool = False
 
@@ -124,14 +149,21 @@ class Run(_Values):
 
 
 class Settings(_Values):
-    """None leaves a choice to the model."""
+    """What to make, with which model and on which hardware. None leaves a choice to the model."""
 
     prompt: str | None = _field("What to draw.", max_length=MAX_PROMPT)
     negative_prompt: str | None = _field("What to steer away from.", max_length=MAX_PROMPT)
     model: str | None = _field("A hub id, a folder, a safetensors file or bundled, the default.")
     base_model: str | None = _field("For a single file: the hub id or folder with its configs.")
-    lora: str | None = _field("A LoRA: a hub id, a folder or a safetensors file.")
-    lora_scale: float = _field("The LoRA's weight.", 1.0)
+    lora: Annotated[str | tuple[str, ...] | None, _Repeatable] = _field(
+        "A LoRA: a hub id, a folder or a safetensors file. Repeat it for several."
+    )
+    lora_scale: Annotated[float | tuple[float, ...], _Repeatable] = _field(
+        "The LoRA's weight. Give it once for each LoRA.", 1.0
+    )
+    lora_expert: Annotated[_Expert | tuple[_Expert, ...], _Repeatable] = _field(
+        "Wan 2.2: both, or the high or low noise expert. Give it once for each LoRA.", "both"
+    )
     prediction_type: Annotated[Literal["epsilon", "v_prediction", "sample"], _Lower] | None = (
         _field("epsilon, v_prediction or sample, where the model's config is wrong.")
     )
@@ -196,7 +228,7 @@ class Settings(_Values):
     max_batch_size: Whole | None = _field("The most rows in one network call.", ge=1)
 
     def overridden(self, flags: Self) -> Self:
-        """A --width or --height replaces that side of a stored size."""
+        """These settings under those that `flags` sets. One side replaces that side of a size."""
         stored = self._sized()
         if flags.size is not None:
             flags, stored = flags._sized(), stored.changed(width=None, height=None)
@@ -205,7 +237,7 @@ class Settings(_Values):
         return stored.changed(**flags.model_dump(exclude_unset=True))._sized()
 
     def _sized(self) -> Self:
-        """Two sides become a size."""
+        """These settings with a width and a height turned into a size."""
         width, height = self.dimensions or (self.width, self.height)
         if self.width not in (None, width) or self.height not in (None, height):
             raise ValueError(f"The size {self.size} and the width or height differ. Keep one.")
@@ -220,6 +252,12 @@ class Settings(_Values):
         for name, needed in (("mask", "image"), ("strength", "image"), ("base_model", "model")):
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise ValueError(f"--{name.replace('_', '-')} needs --{needed}.")
+        for name in ("lora_scale", "lora_expert"):
+            if self.lora is not None and len(self._for_each_lora(name)) != len(_listed(self.lora)):
+                raise ValueError(
+                    f"Give --{name.replace('_', '-')} once for each --lora, in the same order. "
+                    f"There are {len(self._for_each_lora(name))} for {len(_listed(self.lora))}."
+                )
         if self.fidelity == "close" and self.depth is not None:
             raise ValueError(
                 "--depth evaluates every step, so it cannot go with --fidelity close. Pass "
@@ -234,8 +272,18 @@ class Settings(_Values):
         return self.changed(scheduler=self.scheduler or "picard")
 
     @property
+    def loras(self) -> list[Lora]:
+        columns = map(self._for_each_lora, REPEATABLE) if self.lora is not None else ()
+        return [Lora(*values) for values in zip(*columns, strict=True)]
+
+    def _for_each_lora(self, name: str) -> tuple[Any, ...]:
+        """The values of a repeatable setting. Its default holds for any number of LoRAs."""
+        is_default = (value := getattr(self, name)) == type(self).model_fields[name].default
+        return _listed(value) * (len(_listed(self.lora)) if is_default else 1)
+
+    @property
     def device_names(self) -> list[str]:
-        """Those that `devices` lists one by one."""
+        """The devices that `devices` lists. For `all` there are none."""
         return self.devices.split(",") if self.devices and self.devices != "all" else []
 
     @property

@@ -3,8 +3,10 @@
 import hashlib
 import os
 import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..files import cache_folder, write_atomically
 from .model import Settings
@@ -15,40 +17,71 @@ FILES_OR_IDS = ("model", "base_model", "lora")
 _CHECKPOINTS = (".safetensors", ".ckpt", ".pt", ".bin")
 
 
+class Entry(NamedTuple):
+    """One path or hub id in the settings.
+
+    Attributes:
+        key: The setting's name, with the position after it if the setting lists several.
+    """
+
+    name: str
+    key: str
+    value: str
+
+
+def entries(settings: Settings) -> Iterator[Entry]:
+    for name in FILES + FILES_OR_IDS:
+        if isinstance(value := getattr(settings, name), tuple):
+            yield from (Entry(name, f"{name}.{k}", one) for k, one in enumerate(value))
+        elif value is not None:
+            yield Entry(name, name, value)
+
+
+def replaced(settings: Settings, paths: Mapping[str, str]) -> Settings:
+    """The settings with other values for the entries that have these keys."""
+    values: dict[str, Any] = {}
+    for name, key, value in entries(settings):
+        new = paths.get(key, value)
+        values[name] = new if key == name else (*values.get(name, ()), new)
+    return settings.changed(**values)
+
+
 def anchored(settings: Settings, folder: Path) -> Settings:
     """The settings with absolute paths. A model name that is no file or folder is a hub id."""
     paths = {}
-    for name in FILES + FILES_OR_IDS:
-        if (value := getattr(settings, name)) is not None:
-            path = folder / Path(value).expanduser()
-            if name in FILES or path.exists() or value.startswith((".", "~")):
-                paths[name] = str(absolute(path))
-    return settings.changed(**paths)
+    for name, key, value in entries(settings):
+        path = folder / Path(value).expanduser()
+        if name in FILES or path.exists() or value.startswith((".", "~")):
+            paths[key] = str(absolute(path))
+    return replaced(settings, paths)
 
 
 def absolute(path: Path) -> Path:
-    """A link keeps its own name: in the hub's cache, what it points to has no suffix."""
+    """Resolve all but the last name: in the hub's cache, a link's target has no suffix."""
     return path.resolve() if path.name == ".." else path.parent.resolve() / path.name
 
 
 def require_present(settings: Settings) -> None:
-    """What looks like a path is never sent to the hub."""
-    for name in FILES_OR_IDS:
-        path = Path(getattr(settings, name) or ".")
+    """Refuse a model that looks like a path and is absent, so that the hub is never asked."""
+    for name, _, value in entries(settings):
+        path = Path(value)
         is_path = path.is_absolute() or len(path.parts) > 2 or path.suffix in _CHECKPOINTS
-        if is_path and not path.exists():
+        if name in FILES_OR_IDS and is_path and not path.exists():
             flag = "--" + name.replace("_", "-")
             raise ValueError(f"{path}: there is no such file or folder. Say where with {flag}.")
 
 
 def local_paths(settings: Settings) -> dict[str, Path]:
-    paths = {name: Path(getattr(settings, name) or ".") for name in FILES + FILES_OR_IDS}
-    return {name: path for name, path in paths.items() if path.is_absolute()}
+    """The entries that are no hub ids, by their keys."""
+    return {key: Path(value) for _, key, value in entries(settings) if Path(value).is_absolute()}
 
 
 def nearby(path: Path, folder: Path) -> str | None:
-    """The way from `folder` to `path`, if they belong together: if both are in the working
-    folder, or `path` is inside `folder`, or at most one folder below a parent that they share."""
+    """The relative path from `folder` to `path`, or None unless they belong together.
+
+    They do if both are in the working folder, or `path` is inside `folder`, or at most one folder
+    below a parent that they share.
+    """
     folder, home = folder.resolve(), Path.home().resolve()
     shared = next((one for one in (folder, *folder.parents) if path.is_relative_to(one)), None)
     if shared is None or shared == shared.parent:
@@ -73,7 +106,7 @@ def remember(path: Path) -> str:
 
 
 def candidates(stored: str, token: str, folder: Path) -> list[Path]:
-    """Where a file in `folder` may mean by a path, likeliest first."""
+    """The files that a path stored in an output in `folder` may mean, likeliest first."""
     path = Path(stored)
     found = [folder / path]
     if re.fullmatch("[0-9a-f]{16}", token):

@@ -10,8 +10,8 @@ from ..files import write_atomically
 from ..notes import note
 from .keys import canonical
 from .metadata import read_metadata
-from .model import Run, Settings
-from .places import absolute, anchored, local_paths, nearby
+from .model import REPEATABLE, Run, Settings
+from .places import absolute, anchored, local_paths, nearby, replaced
 from .tags import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 from .text import read_text
 from .versions import VERSION, check_version, migrated
@@ -37,15 +37,15 @@ def read_settings(path: Path) -> Settings:
 
 
 def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:
+    folder, paths = absolute(path).parent, local_paths(settings).items()
+    settings = replaced(settings, {key: nearby(one, folder) or str(one) for key, one in paths})
     values = {"version": VERSION} | settings.model_dump(exclude_defaults=True)
-    for name, local in local_paths(settings).items():
-        values[name] = nearby(local, absolute(path).parent) or str(local)
     text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
     write_atomically(path, text.encode(), replace=overwrite)
 
 
 def _located(path: Path) -> Path:
-    """A file of that name comes before a preset."""
+    """The file of that name, or if there is none, the preset's."""
     name = re.sub(r"\.ya?ml$|\.(?=\d)", "", path.name.lower())  # wan2.2 is wan22.
     is_a_name = str(path.parent) in (".", "configs") and "." not in name
     if path.is_file() or not is_a_name:
@@ -58,8 +58,10 @@ def _located(path: Path) -> Path:
 
 
 def _from_yaml(path: Path) -> dict[str, Any]:
-    """Values stay text until each setting reads its own: YAML would turn `1e-2` into a string,
-    `010` into 8 and the prompt `no` into False."""
+    """The file's values as text, by our names for their keys.
+
+    YAML itself would turn `1e-2` into a string, `010` into 8 and the prompt `no` into False.
+    """
     text = read_text(path)
     text = "\n".join(line.rstrip() for line in text.split("\n")).replace(":\t", ": ")
     try:
@@ -80,21 +82,27 @@ def _from_yaml(path: Path) -> dict[str, Any]:
     for key, value in root.value:
         where = f"{path}, line {key.start_mark.line + 1}"
         name = canonical(str(key.value))
-        if name == "devices" and isinstance(value, yaml.SequenceNode):
-            value = yaml.ScalarNode("str", ",".join(str(item.value) for item in value.value))
-        if not isinstance(value, yaml.ScalarNode):
-            raise ValueError(
-                f"{where}: {name} takes one value. Quote text that starts with [ or {{."
-            )
         if name in values:
-            raise ValueError(f"{where}: {name} is set twice. Keep one.")
-        values[name] = None if value.tag.endswith(":null") else value.value.strip()
+            how = f"List them, as in `{name}: [a, b]`." if name in REPEATABLE else "Keep one."
+            raise ValueError(f"{where}: {name} is set twice. {how}")
+        values[name] = _text_of(value, name, where)
         if name in ("prompt", "negative_prompt") and (comment := _comment_after(value, text)):
             note(
                 f"Warning: {where}: YAML reads {comment!r:.60} as a comment, so it is no part of "
                 f"the {name.replace('_', ' ')}. Put all of the text in quotes."
             )
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _text_of(node: yaml.Node, name: str, where: str) -> str | list[str] | None:
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.tag.endswith(":null") else node.value.strip()
+    if name not in ("devices", *REPEATABLE):
+        raise ValueError(f"{where}: {name} takes one value. Quote text that starts with [ or {{.")
+    if not all(isinstance(item, yaml.ScalarNode) for item in node.value):
+        raise ValueError(f"{where}: {name} takes one value, or a plain list such as [a, b].")
+    items = [item.value.strip() for item in node.value]
+    return ",".join(items) if name == "devices" else items or None
 
 
 def _comment_after(value: yaml.ScalarNode, text: str) -> str | None:
@@ -104,7 +112,7 @@ def _comment_after(value: yaml.ScalarNode, text: str) -> str | None:
 
 
 def _check_depth(text: str, path: Path) -> None:
-    """YAML builds its tree by recursion, so the depth is counted first."""
+    """Refuse deep nesting before YAML builds its tree by recursion."""
     depth = 0
     for event in yaml.parse(text, yaml.SafeLoader):
         depth += isinstance(event, yaml.CollectionStartEvent)

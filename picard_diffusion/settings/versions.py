@@ -19,7 +19,7 @@ def check_version(version: Any, path: Path) -> int:
 
 
 def migrated(settings: Settings, version: int, path: Path) -> Settings:
-    """In version 1, a mask gave the model's raw output."""
+    """Bring an older file's settings up to date. In version 1, a mask gave the raw output."""
     if version > 1 or settings.mask is None or settings.raw_output is not None:
         return settings
     note(

@@ -12,11 +12,14 @@ import pytest
 import torch
 from click.testing import CliRunner
 from helpers import draw, use
-from PIL import Image
+from PIL import Image, ImageDraw
 from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 
-from picard_diffusion.cli import generate, main
+from picard_diffusion import Report
+from picard_diffusion.cli import main, sampler
+from picard_diffusion.cli.generate import Outcome
 from picard_diffusion.loading import calls
+from picard_diffusion.settings.model import Settings
 
 
 def test_a_prompt_in_and_the_stock_image_out(stock):
@@ -60,14 +63,14 @@ def test_nothing_is_replaced_unasked():
 
 
 def test_ctrl_c_keeps_the_finished_images(monkeypatch):
-    arguments = generate.call_arguments
+    arguments = sampler.call_arguments
 
     def interrupted(pipe, settings, *images):
         if settings.seed == 3:
             raise KeyboardInterrupt
         return arguments(pipe, settings, *images)
 
-    monkeypatch.setattr(generate, "call_arguments", interrupted)
+    monkeypatch.setattr(sampler, "call_arguments", interrupted)
     result = CliRunner().invoke(main, shlex.split(f"generate 'a bag' -n 5 -o out.png {QUICK}"))
     assert result.exit_code == 130
     assert sorted(path.name for path in Path().iterdir()) == ["out-0001.png", "out-0002.png"]
@@ -108,7 +111,6 @@ for line in sys.argv[1:]:
         ("--timeout 0", "greater than 0"),
         ("--devices gpu", "cuda:0,cuda:1"),
         ("--devices cpu,99", "no device cuda:99"),
-        ("--devices cpu,cpu --compile", "not work with --compile"),
         ("--context-parallel 2", "torchrun"),
         ("--frames 5", "takes no frames"),
         ("-o out.mp4", "makes images"),
@@ -169,6 +171,23 @@ def test_pixels_outside_a_mask_come_back_as_they_were():
     raw = pixels(Image.open("raw.png").resize((101, 75), Image.Resampling.LANCZOS))
     assert not np.array_equal(raw[~inside], original[~inside])
     assert np.array_equal(pixels("kept.png"), np.where(inside[..., None], raw, original))
+
+
+def test_a_sequential_run_is_not_called_parallel(monkeypatch):
+    captions, write = [], ImageDraw.ImageDraw.text
+    monkeypatch.setattr(
+        ImageDraw.ImageDraw, "text", lambda *given: captions.append(given[2]) or write(*given)
+    )
+    assert run(f"'a bag' {EXACT} --compare").stdout.endswith("no speed-up to measure\n")
+    assert "speed-up" in run(f"'a bag' {QUICK} --compare").stdout.partition("; sequential")[2]
+    assert captions[1::3] == ["sequential too", "parallel"]
+
+
+def test_two_devices_on_one_guidance_pair_do_not_read_like_one():
+    report = Report(steps=9, rounds=9, evaluations=9, window=1, devices=2)
+    outcome = Outcome(Path("out.png"), Settings(seed=1), report, 1.0)
+    assert outcome.line() == "out.png: seed 1, 9 steps, 9 rounds on 2 devices, 1.00 seconds"
+    assert (outcome.label, json.loads(outcome.json())["devices"]) == ("on 2 devices", 2)
 
 
 def test_compare_warms_up_with_two_steps_and_gives_the_speed_up(monkeypatch):

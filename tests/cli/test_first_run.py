@@ -67,7 +67,7 @@ def test_compare_writes_one_picture_of_both():
 
 def test_the_comparison_of_a_video_shows_its_worst_frame():
     frames = [Image.new("RGB", (256, 8), (tone,) * 3) for tone in (101, 105, 98)]
-    sheet = Image.open(io.BytesIO(comparison_png(frames, [frames[0]] * 3)))
+    sheet = Image.open(io.BytesIO(comparison_png(frames, [frames[0]] * 3, "parallel")))
     assert pixels(sheet)[-1, ::256, 0].tolist() == [101, 105, 4 * GAIN]
 
 

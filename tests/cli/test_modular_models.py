@@ -16,8 +16,7 @@ from zoo.inputs import half_mask, photo
 from picard_diffusion import parallelize
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline
-from picard_diffusion.loading.tasks import class_for_service
-from picard_diffusion.service.served_model import ServedModel, Source
+from picard_diffusion.service.served_model import ServedModel, Source, class_to_serve
 from picard_diffusion.settings.model import Settings
 from picard_diffusion.settings.stored import read_settings
 
@@ -57,7 +56,7 @@ def test_edits_comparing_and_tuning():
     outcome = json.loads(run(f"'a bag' {flags} --seed 1 --compare --json").stdout)
     assert outcome["rounds"] < 16
     assert distance(outcome["sequential_path"], pipe, steps=20) <= 1
-    assert "ms a round" in run(flags, "tune").stdout
+    assert "speed-up" in run(flags, "tune").stdout
     Path("prompts.txt").write_text("a bag")
     assert "keeps all 1" in run(f"{flags} --psnr 30 --prompts prompts.txt", "tune").stdout
 
@@ -65,7 +64,7 @@ def test_edits_comparing_and_tuning():
 @pytest.mark.slow
 def test_the_service_keeps_one_requests_guidance_from_the_next():
     pipe, settings = saved(), Settings(model="model", steps=4, device="cpu")
-    fast = parallelize(load_pipeline(settings, False, class_for_service), window=1)
+    fast = parallelize(load_pipeline(settings, False, class_to_serve), window=1)
     served, fields = ServedModel(fast, settings), {"prompt": "a bag", "seed": 1}
     served.warm_up(lambda: None)
     for changes in ({"guidance": 2}, {}):

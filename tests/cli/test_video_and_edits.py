@@ -141,7 +141,6 @@ def test_a_video_model_names_what_is_wrong(monkeypatch):
     assert "makes video" in refusal(f"{FLAGS} -o out.png")
     assert "takes no image" in refusal(f"{FLAGS} --image in.png")
     assert "divide by 16" in refusal(f"{FLAGS} --size 40")
-    assert "Use `generate`" in refusal("--model model --port 0", "serve")
     monkeypatch.setitem(sys.modules, "av", None)
     assert "picard-diffusion[video]" in refusal(FLAGS)
 

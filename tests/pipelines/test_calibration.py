@@ -79,12 +79,23 @@ def test_calibrate_finds_the_loosest_tolerance_that_meets_the_target(stock):
     assert found.psnr >= 48 > measured(found.rejected[-1].tolerance)[0]
 
 
+def test_calibrate_loosens_while_that_saves_rounds_and_says_where_it_ends(stock):
+    calls = [{"prompt": PROMPTS[0], "num_inference_steps": 6, "output_type": "pt"}]
+    with pytest.warns(UserWarning, match="ended at tolerance 0.5, since no looser one that meets"):
+        strict = calibrate(stock, calls, psnr=45, window=6)
+    assert strict.psnr >= 45 > strict.rejected[0].psnr
+    with pytest.warns(UserWarning, match="The search ended"):
+        loose = calibrate(stock, calls, psnr=1, window=6)
+    assert loose.tolerance > 0.5
+    assert loose.rounds < strict.rounds
+
+
 @pytest.mark.parametrize(
     ("own", "given"),
     [({"fidelity": "close", "window": 1}, {}), ({}, {"fidelity": "close"})],
     ids=["the pipeline's", "given"],
 )
-@pytest.mark.filterwarnings("ignore:The sampler is unstable")  # At the loosest tolerance.
+@pytest.mark.filterwarnings("ignore:The sampler is unstable", "ignore:The search ended")
 def test_calibrate_interpolates_and_measures_against_the_stock_image(stock, own, given):
     calls = [{"prompt": PROMPTS[0], "num_inference_steps": 30, "output_type": "pt"}]
     found = calibrate(parallelize(stock, **own), calls, psnr=10, **given)

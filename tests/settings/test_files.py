@@ -11,8 +11,8 @@ from PIL import Image
 
 from picard_diffusion.cli import outputs
 from picard_diffusion.loading import images
+from picard_diffusion.settings import prompts
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.prompts import read_prompts
 from picard_diffusion.settings.stored import PRESETS, read_settings
 
 SAVED_AS = {
@@ -31,6 +31,10 @@ every_form = pytest.mark.parametrize("save", SAVED_AS.values(), ids=SAVED_AS)
 ACCENTED = "a caf\u00e9 owner\u2019s gr\u00f6\u00dfe coat"
 
 
+def read_prompts(path, **options):
+    return [line.prompt for line in prompts.read_prompts(path, **options).values()]
+
+
 @pytest.fixture
 def file(tmp_path):
     def write(data, name="file"):
@@ -43,6 +47,41 @@ def file(tmp_path):
 @every_form
 def test_prompts(file, save):
     assert read_prompts(file(save(f"{ACCENTED}\n#1 bag\n"))) == [ACCENTED, "#1 bag"]
+
+
+@every_form
+def test_json_lines(file, save):
+    text = f'{{"prompt": "{ACCENTED}", "CFG": 3, "seed": null}}\n# Monday\n'
+    text += '{"prompt": "a bag", "num_inference_steps": 8.0, "tolerance": 1e-2, "size": "64x48"}\n'
+    assert [*prompts.read_prompts(file(save(text))).values()] == [
+        Settings(prompt=ACCENTED, guidance=3),
+        Settings(prompt="a bag", steps=8, tolerance=0.01, size="64x48"),
+    ]
+
+
+def test_json_without_a_prompt_key_is_itself_a_prompt_in_a_text_file(file):
+    assert read_prompts(file('{"scene": "a bag"}', "prompts.txt")) == ['{"scene": "a bag"}']
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("a bag", "no JSON object"),
+        ('{"prompt": "a bag"},', "Extra data at column 20"),
+        ('["a bag"]', "no JSON object"),
+        pytest.param("[" * 10**5, "no JSON object", id="deep"),
+        ('{"steps": 4}', "has no prompt"),
+        ('{"prompt": ["a", "b"]}', "one text"),
+        ('{"prompt": "a", "steps": true}', "steps cannot be 'true'"),
+        ('{"prompt": "a", "guidance": NaN}', "finite"),
+        ('{"prompt": "a", "stpes": 4}', "Did you mean 'steps'"),
+        ('{"prompt": "a", "steps": 4, "num_steps": 5}', "set twice"),
+        ('{"prompt": "a", "lora": "a/b"}', "whole run"),
+    ],
+)
+def test_a_bad_json_line_is_named(file, line, message):
+    with pytest.raises(ValueError, match=f"jobs.jsonl, line 3.*{message}"):
+        read_prompts(file(f'{{"prompt": "a bag"}}\n\n{line}', "jobs.jsonl"))
 
 
 @every_form
@@ -81,6 +120,8 @@ def test_an_unclear_encoding_names_the_line(file, data):
         ("tolerance: nan", "finite"),
         ("prompt: [red] bag", "line 1.*quote"),
         ("prompt: !!python/object/apply:print [1]", "takes one value"),
+        ("lora: a/b\nlora: a/c", "line 2: lora is set twice. List them"),
+        ("lora:\n- path: a/b", "plain list"),
         ("steps=5", "key: value"),
         ("version: 3\nnew_key: 1", "Upgrade"),
         pytest.param("#" * 2**20 + "\n", "limit", id="large"),
