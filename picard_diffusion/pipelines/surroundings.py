@@ -36,10 +36,11 @@ class PipelineSurroundings:
             copies.later(lambda: self._step.install(made, copies))
             return made
         part = real(value)
-        if isinstance(part, nn.Module) and all(part is not network for network in self._networks):
+        if not _may_be_barred(copies.original(type(part))) or id(part) in map(id, self._networks):
+            return None
+        name = self._name_of(part)
+        if name is None and isinstance(part, nn.Module):
             name = self._names_of_layers.get(id(part))
-        else:
-            name = self._name_of(part) if _is_tool(copies.original(type(part))) else None
         return None if name is None else _barred(name, part, copies)
 
     @functools.cached_property
@@ -54,8 +55,15 @@ class PipelineSurroundings:
             names.pop(id(layer), None)
         return names
 
-    def _name_of(self, tool: Any) -> str | None:
-        return next((name for name, part in vars(self._pipe).copy().items() if part is tool), None)
+    def _name_of(self, part: Any) -> str | None:
+        """Under which the pipeline holds it as a component or a tool."""
+        names = (k for k, value in vars(self._pipe).copy().items() if real(value) is part)
+        return next((k for k in names if k in self._pipe.config or _is_tool(type(part))), None)
+
+
+@functools.lru_cache(maxsize=1024)
+def _may_be_barred(kind: type) -> bool:
+    return issubclass(kind, nn.Module) or _is_tool(kind)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -65,8 +65,8 @@ def continuation(
     copies.vocabulary.has_own_code |= not is_trusted(frame.f_globals.get("__name__"))
 
     def finish() -> Callable[[Any], Any]:
-        names = live.keys() & (code.co_varnames + code.co_cellvars)
-        variables = copies.of([(name, live[name]) for name in names])
+        names = [*live.keys() & (code.co_varnames + code.co_cellvars)]
+        variables = zip(names, copies.of([live[name] for name in names]), strict=True)
         turns = functools.partial(unwatched, remaining)
         return functools.partial(function, dict(variables), turns, SilentBar, _passing)
 

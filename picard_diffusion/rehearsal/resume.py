@@ -1,5 +1,6 @@
 """The rehearsal of a pipeline: going on from the present, in copies of the loop's own frames."""
 
+import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from .endings import Stop
 from .positions import Position, position_of
 from .sources import why_unreadable
 
+_is_our_module = functools.cache(is_our_module)
 _GENERATOR = "it is in `{}`, which yields or awaits: write it in a plain function"
 
 
@@ -120,4 +122,4 @@ def _stack() -> Iterator[FrameType]:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    return is_our_module(frame.f_globals.get("__name__", ""))
+    return _is_our_module(frame.f_globals.get("__name__", ""))

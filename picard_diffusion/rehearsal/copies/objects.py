@@ -141,7 +141,10 @@ class Copies:
         if self._source is not None:
             value = self._source._copies.get(id(value), value)
         if (made := self._copies.get(id(value))) is None:
-            made = self._substitute(value, self) if self._substitute else None
+            if (kind := type(value)) is Tensor:
+                made = self._tensor(value)
+            elif self._substitute is not None and kind.__module__ != "builtins":
+                made = self._substitute(value, self)
             made = self.begin(value) if made is None else made
             self._copies[id(value)] = self._copies[id(made)] = made
             self._originals[id(made)] = value
@@ -176,11 +179,16 @@ class Copies:
             if made.get(name, MISSING) is real[name]:
                 made[name] = self.shell(real[name])
 
-        others = [name for name, value in real.items() if type(value) not in PLAIN]
-        for name in others:
-            if is_whole or type(real[name]) is Tensor:
-                self.later(functools.partial(fill, name))
-        self.when_named(others, fill)
+        others = []
+        for name, value in real.items():
+            if (kind := type(value)) is Tensor:
+                made[name] = self.shell(value)
+            elif kind not in PLAIN:
+                others.append(name)
+        if is_whole:
+            self.later(lambda: [*map(fill, others)])
+        else:
+            self.when_named(others, fill)
 
     def meet(self, kind: type) -> None:
         if not issubclass(kind, nn.Module):  # All of a module's containers are copied anyway.
@@ -249,7 +257,8 @@ class Copies:
                 add = set.update if base is set else base.extend
                 add(made, items if is_plain else map(self.shell, items))
 
-        self.later(fill)
+        if items:
+            self.later(fill)
         if attributes := getattr(real, "__dict__", None):
             self.fill(vars(made), attributes.copy(), is_whole=True)
         return made

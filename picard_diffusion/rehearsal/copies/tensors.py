@@ -43,7 +43,8 @@ class Tensors(TorchFunctionMode):
             return nn.Parameter(alias, real.requires_grad)
         if real.requires_grad and real.is_leaf:
             alias.requires_grad_()
-        vars(alias).update(vars(real))
+        if attributes := real.__dict__:
+            vars(alias).update(attributes)
         return alias
 
     def current(self, tensor: Tensor) -> Tensor:
