@@ -83,7 +83,7 @@ FIGURES = ["first request", "later request", "rounds", "worst dB"]
 
 def main(args) -> None:
     model, seeds = args.model or "flow", 1 if args.quick else 2
-    patterns = getattr(args, "rows", None) or ["*-short-*" if args.quick else "*"]
+    patterns = args.rows or ["*-short-*" if args.quick else "*"]
     rows = [row for row in ROWS if any(fnmatch(str(row), pattern) for pattern in patterns)]
     if not rows:
         raise SystemExit(f"No row has such a name. The rows are {', '.join(map(str, ROWS))}.")
