@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
@@ -36,9 +35,7 @@ def run(
     device, request = _device_of_this_rank(pipe, models, options), _request(pipe, arguments)
     result = run_on_workers(networks, models, device, options, request, lead, pipe)
     if join(device, options.timeout).rank:
-        with suppress(AttributeError):  # It has no such hooks.
-            for hook in model_offload_hooks_of(pipe):  # As rank 0's stock call did at its end.
-                hook.offload()
+        _offload_models(pipe)
     return result
 
 
@@ -58,6 +55,16 @@ def serve(pipe: Any, main: Callable[[], object]) -> None:
     device = _device_of_this_rank(pipe, networks.models, options)
     group = join(device, options.timeout)
     DistributedRequest(group, networks.models, networks, device, options).serve(main)
+
+
+def _offload_models(pipe: Any) -> None:
+    """Under model offloading, free a worker's GPU, as the stock call does rank 0's at its end."""
+    try:
+        hooks = model_offload_hooks_of(pipe)
+    except AttributeError:
+        return
+    for hook in hooks:
+        hook.offload()
 
 
 def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:

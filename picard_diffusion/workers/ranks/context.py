@@ -100,10 +100,10 @@ def _unfit(processor: Any) -> str | None:
     """The name of what keeps this processor from attending across ranks, if anything does."""
     if not hasattr(processor, internals.PARALLEL_CONFIG):  # It would see one rank's tokens only.
         return f"the attention processor {type(processor).__name__}"
-    backend = internals.attention_backend_of(processor) or internals.default_attention_backend()
-    if internals.attends_across_ranks(backend):
-        return None
-    return f"the attention backend {getattr(backend, 'value', backend)}"
+    default = internals.default_attention_backend()
+    backend = type(default)(internals.attention_backend_of(processor) or default)  # It may be text.
+    is_fit = internals.attends_across_ranks(backend)
+    return None if is_fit else f"the attention backend {backend.value}"
 
 
 def _configs(models: list[Any]) -> list[Any]:
