@@ -1,7 +1,7 @@
 """Finding all that some code can write to, and putting it back.
 
-A rehearsal runs the user's code on guesses, in the middle of the real run. Whatever it changes in
-a closure, a global, an attribute or a container must be as before when the real run goes on.
+This search enters every attribute. The one in `reach.py` enters only those that the code names,
+and is the one to use where the cost must not grow with the application's data.
 """
 
 import enum
@@ -44,26 +44,21 @@ class State:
 
     Attributes:
         objects: All that was found, by identity.
-        references: The variables that hold an iterator or an object that was not searched.
-        large_arrays: Those that `restore` does not cover.
     """
 
     def __init__(self, roots: Iterable[Any], is_closed: Callable[[Any], bool]) -> None:
         self.objects: dict[int, Any] = {}
-        self.references: list[Place] = []
-        self.large_arrays: list[np.ndarray] = []
         self._containers: list[tuple[Any, Any]] = []
         self._variables: list[Place] = []
         self._streams: list[Callable[[], None]] = []
         self._classes: list[tuple[type, set[str]]] = []
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         queue: list[tuple[Any, Any, Any]] = [(None, None, root) for root in roots]
-        for owner, key, value in queue:
+        for _, _, value in queue:
             if type(value) in PLAIN or value is MISSING:
                 continue
-            if type(value) is not Tensor and (is_closed(value) or is_iterator(value)):
-                self.references += [] if owner is None else [Place(owner, key, value)]
-            elif id(value) not in self.objects:
+            is_open = type(value) is Tensor or not (is_closed(value) or _is_iterator(value))
+            if is_open and id(value) not in self.objects:
                 self.objects[id(value)] = value
                 queue += self._enter(value)
 
@@ -77,14 +72,6 @@ class State:
             or any(not is_unchanged(place.read(), place.value) for place in self._variables)
             or any(live.tobytes() != saved.tobytes() for live, saved in self._arrays)
         )
-
-    def counters(self) -> list[Place]:
-        """The whole numbers that have changed."""
-        places = [*self._variables]
-        for live, saved in self._containers:
-            if isinstance(live, dict) or (type(live) is list and len(live) == len(saved)):
-                places += (Place(live, key, value) for key, value in _items(saved))
-        return [p for p in places if type(p.value) is type(p.read()) is int and p.read() != p.value]
 
     def restore(self) -> None:
         """What has not changed is not written to: another thread may be reading it."""
@@ -120,9 +107,7 @@ class State:
         elif isinstance(thing, ModuleType):
             return ()
         elif isinstance(thing, np.ndarray):
-            if thing.flags.writeable and thing.size > _LONGEST:
-                self.large_arrays.append(thing)
-            elif thing.flags.writeable:
+            if thing.flags.writeable and thing.size <= _LONGEST:
                 self._arrays.append((thing, thing.copy()))
         elif kind is functools.partial:
             return _loose((thing.func, thing.args, thing.keywords))
@@ -194,7 +179,7 @@ class State:
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
 
-def is_iterator(value: Any) -> bool:
+def _is_iterator(value: Any) -> bool:
     """Whether taking from it would be a change that cannot be undone."""
     return hasattr(type(value), "__next__") and not isinstance(value, io.IOBase | ModuleType)
 
