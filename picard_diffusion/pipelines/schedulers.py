@@ -83,7 +83,8 @@ class RehearsedStep:
         if self._stock is None:
             return
         stock, attributes = functools.partial(self._stock, scheduler), vars(scheduler)
-        names = _names_in_step(type(self.scheduler))
+        kind: type = type(self.scheduler)
+        names = _names_in_step(kind)
 
         def on_copies(args: Any, kwargs: Any) -> Any:
             def cloned(tree: Any) -> Any:

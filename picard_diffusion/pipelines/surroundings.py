@@ -58,7 +58,8 @@ class PipelineSurroundings:
     def _name_of(self, part: Any) -> str | None:
         """Under which the pipeline holds it as a component or a tool."""
         names = (k for k, value in vars(self._pipe).copy().items() if real(value) is part)
-        return next((k for k in names if k in self._pipe.config or _is_tool(type(part))), None)
+        kind: type = type(part)
+        return next((k for k in names if k in self._pipe.config or _is_tool(kind)), None)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -66,7 +67,6 @@ def _may_be_barred(kind: type) -> bool:
     return issubclass(kind, nn.Module) or _is_tool(kind)
 
 
-@functools.lru_cache(maxsize=1024)
 def _is_tool(kind: type) -> bool:
     stock = (k for k in kind.__mro__ if k.__module__.startswith(("diffusers.", "transformers.")))
     return any(word in base.__name__ for base in stock for word in _TOOLS)

@@ -19,7 +19,7 @@ from ...internals import is_compiled_part
 from ...objects.origins import is_library_module
 from ...objects.variables import MISSING, PLAIN, cell_contents
 from .inert import SilentBar, UnstartedThread, brief_wait, ignore, is_bar, is_live
-from .names import IMPLICIT, is_trusted, names_in
+from .names import EVERY_NAME, IMPLICIT, is_trusted, names_in
 from .streams import SEEDING
 
 if TYPE_CHECKING:
@@ -96,9 +96,13 @@ class Code:
     def globals(self, code: CodeType, real: dict[str, Any]) -> dict[str, Any]:
         """The private globals with which to run this code."""
         self._copies.vocabulary.learn(names := names_in(code))
-        namespace = self._namespace(real)
-        if self._copies.is_snapshot and not is_library_module(real.get("__name__") or ""):
-            self._copies.later(lambda: [namespace[name] for name in names if name in real])
+        namespace, is_snapshot = self._namespace(real), self._copies.is_snapshot
+        if not is_library_module(real.get("__name__") or ""):
+            # A rehearsal's own `getattr` and `vars` tell it what they need, but no snapshot.
+            if "__dict__" in names or (is_snapshot and names & {"getattr", "vars"}):
+                self._copies.vocabulary.learn([EVERY_NAME])
+            if is_snapshot:
+                self._copies.later(lambda: [namespace[name] for name in names if name in real])
         return namespace
 
     def module(self, real: Any) -> Any:
@@ -127,7 +131,7 @@ class Code:
         }
         bases = [copies.shell(base) for base in real.__bases__ if not _is_blocker(base)]
         members["__qualname__"] = real.__qualname__
-        made = type(real)(real.__name__, (_blocker_for(live), *bases), members)  # type: ignore[misc]
+        made = type(real)(real.__name__, (_blocker_for(live), *bases), members)
         self.classes[made] = real
         for base in bases:
             if base not in self.classes:
@@ -150,7 +154,8 @@ class Code:
     def clear(self) -> None:
         for cell in (*self._frame_cells.values(), *(made for _, made in self._cells.values())):
             cell.cell_contents = None
-        for table in (*self._namespaces.values(), self._namespaces, self._cells, self._frame_cells):
+        tables: list[Any] = [self._namespaces, self._cells, self._frame_cells]
+        for table in (*self._namespaces.values(), *tables):
             table.clear()
 
     def _namespace(self, real: dict[str, Any]) -> "_Namespace":

@@ -1,13 +1,16 @@
 """What a rehearsal gets in place of objects that reach other threads or the outside world."""
 
+import contextvars
 import functools
 import inspect
 import itertools
 import queue
 from collections.abc import Callable, Iterable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 from ...objects.standin import StandIn
+from ...objects.variables import MISSING
 from ..endings import Stop
 
 #: The objects of these packages are shared on purpose.
@@ -163,33 +166,35 @@ class Uncopyable:
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        raise Stop(self._reason)
+        raise Stop(vars(self)["_reason"])
 
     __getattr__ = __setattr__ = __getitem__ = __setitem__ = __call__
     __enter__ = __exit__ = __iter__ = __next__ = __len__ = __call__
 
 
 class PrivateVariable:
-    """Stands for a `ContextVar`. It starts with a copy of the value, and takes any token."""
+    """Stands for a `ContextVar`. It starts with a copy of the value, and takes any token.
+
+    Args:
+        begin: Gives the private version of the present value, and `copy` of any later one.
+    """
 
     def __init__(self, real: Any, begin: Callable[[Any], Any], copy: Callable[[Any], Any]) -> None:
-        self.name, self._copy = real.name, copy
-        try:
-            self._values = [begin(real.get())]
-        except LookupError:
-            self._values = []
+        self.name, self._real, self._copy = real.name, real, copy
+        value = real.get(MISSING)
+        self._value = value if value is MISSING else begin(value)
 
     def get(self, *default: Any) -> Any:
-        if not (self._values or default):
-            raise LookupError(self.name)
-        return (self._values or default)[0]
+        if self._value is not MISSING:
+            return self._value
+        return default[0] if default else self._copy(contextvars.Context().run(self._real.get))
 
-    def set(self, value: Any) -> list[Any]:
-        token, self._values = self._values, [value]
-        return token
+    def set(self, value: Any) -> SimpleNamespace:
+        old, self._value = self._value, value
+        return SimpleNamespace(old_value=old)
 
     def reset(self, token: Any) -> None:
-        if type(token) is list:
-            self._values = token
-        elif token.old_value is not token.MISSING:  # The real loop has made this token.
-            self._values = [self._copy(token.old_value)]
+        old = token.old_value
+        if type(token) is contextvars.Token:  # The real loop has made it.
+            old = MISSING if old is token.MISSING else self._copy(old)
+        self._value = old

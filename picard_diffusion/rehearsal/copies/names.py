@@ -11,6 +11,9 @@ from ...objects.origins import is_foreign_module
 #: The methods that code can call without naming them.
 IMPLICIT = frozenset({"__call__", "__enter__", "__exit__", "__getitem__", "__next__", "forward"})
 
+#: In a vocabulary, this says that the code may use any attribute.
+EVERY_NAME = "*"
+
 _NUMERIC = {"cv2", "kornia", "torchsde"}
 
 

@@ -10,7 +10,14 @@ import weakref
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from types import BuiltinMethodType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinMethodType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -21,10 +28,10 @@ from ...objects.interruptions import is_interruption
 from ...objects.origins import is_our_module
 from ...objects.rng import PrivateStreams
 from ...objects.standin import StandIn
-from ...objects.variables import MISSING, PLAIN, slots_of
+from ...objects.variables import MISSING, PLAIN
 from .code import Code, is_pure_python
 from .inert import Inert, PrivateVariable, SilentBar, Uncopyable, is_bar, is_live
-from .names import Vocabulary, is_trusted, knows_pipelines
+from .names import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
 from .networks import LazyDict, fill_module
 from .streams import STREAMS, Seeding, copied_stream
 from .tensors import Tensors, unwatched
@@ -59,7 +66,7 @@ class Copies:
     ) -> None:
         self.vocabulary, self.is_snapshot = vocabulary, is_snapshot
         self._substitute, self._source = substitute, source
-        self.streams: PrivateStreams = PrivateStreams(source and source.streams)
+        self.streams: PrivateStreams = PrivateStreams(source.streams if source else None)
         self.tensors, self.code = Tensors(self.streams), Code(self)
         self.seeding = Seeding(self.streams, self.of)
         self._copies: dict[int, Any] = {}
@@ -115,8 +122,8 @@ class Copies:
             return {key: self.exported(item) for key, item in value.items()}
         if kind is not SimpleNamespace and kind not in self.code.classes:
             return value
-        made = _blank(self.original(kind))
-        for key in (*getattr(value, "__dict__", ()), *slots_of(type(made))):
+        made = _blank(real := self.original(kind))
+        for key in (*getattr(value, "__dict__", ()), *_slots_of(real)):
             object.__setattr__(made, key, self.exported(getattr(value, key)))
         return made
 
@@ -189,6 +196,7 @@ class Copies:
             self.later(lambda: [*map(fill, others)])
         else:
             self.when_named(others, fill)
+            self.when_named([EVERY_NAME], lambda _: [*map(fill, others)])
 
     def meet(self, kind: type) -> None:
         if not issubclass(kind, nn.Module):  # All of a module's containers are copied anyway.
@@ -270,11 +278,12 @@ class Copies:
                 return self._native(real)
             self.meet(kind)
         made = _blank(kind)
-        names = slots_of(self.original(kind))
+        names = _slots_of(self.original(kind))
         slots = {k: v for k in names if (v := getattr(real, k, made)) is not made}
         for name, value in slots.items():
             object.__setattr__(made, name, value)
         if slots:
+            self.vocabulary.learn(name for name in slots if name.startswith("__"))
             self.when_named(slots, lambda k: object.__setattr__(made, k, self.shell(slots[k])))
         if isinstance(real, nn.Module):
             fill_module(made, real, self)
@@ -392,9 +401,17 @@ def _treatment_of(kind: type) -> str:
         return "_instance"
     if issubclass(kind, Iterator):
         return "_iterator"
+    if "function" in kind.__name__:  # As Cython compiles them.
+        return "_library_object"
     return (
         "_library_object" if is_trusted(home) or issubclass(kind, (int, float, str)) else "_native"
     )
+
+
+@functools.lru_cache(maxsize=1024)
+def _slots_of(kind: type) -> list[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return [k for k, v in members if type(v) is MemberDescriptorType and k != "__dict__"]
 
 
 def _blank(kind: Any) -> Any:
