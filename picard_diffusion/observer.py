@@ -19,7 +19,7 @@ class Observer:
         on_decode: Called when a pipeline starts to decode.
         survey: Shows `picard-diffusion tune` the cost of rounds.
         wants_stock: Run the stock loop on the main rank's device, as the baseline of a comparison.
-        wants_warm_up: With that, every other worker makes the first call too, so that none is
+        wants_warm_up: With that, every other rank makes the first call too, so that none is
             timed cold.
     """
 

@@ -58,7 +58,6 @@ class Report:
             rounds=self.rounds + later.rounds,
             evaluations=self.evaluations + later.evaluations,
             interpolated=self.interpolated + later.interpolated,
-            seconds=self.seconds + later.seconds,
             window=max(self.window, later.window),
             wavefront=(*self.wavefront, *shifted),
         )

@@ -31,7 +31,8 @@ class Evaluator:
     Attributes:
         history: The steps of each round so far.
         seconds: The best time of a round at each width.
-        edits: How often the loop has changed the networks.
+        edits: How often the loop has changed the networks, or what their code reads.
+        last_edit: The name of what it changed last.
         load: How busy the machine was in the first round, which the window is chosen from.
     """
 
@@ -39,10 +40,14 @@ class Evaluator:
         refuse_cache(models := target.models)
         self.models, self.runner, self._options, self._target = models, runner, options, target
         self._watch = NetworkWatch(models)
-        self.rounds = Rounds(target.networks, models, runner, options.max_batch_size)
+        helpers = target.helpers if self._watch.runs_unknown_code else ()
+        watches = {name: NetworkWatch([target.networks[name]]) for name in helpers}
+        self._helper_watches = {k: watch for k, watch in watches.items() if watch.runs_unknown_code}
+        self.rounds = Rounds(target.networks, models, runner, options.max_batch_size, self._watch)
         self.history: list[Sequence[int]] = []
         self.seconds: dict[int, float] = {}
         self.edits, self._was_edited, self.load = 0, False, Load()
+        self.last_edit = "an attribute"
         self._hooks_after_edits: set[frozenset[str]] = set()
         self._edition = object()  # Stands for the networks as they are between two edits.
         self._tell_threads()
@@ -66,14 +71,19 @@ class Evaluator:
 
     def follow_edits(self) -> bool:
         """Whether the loop or a callback has changed the networks since the last call."""
-        if not self._target.may_edit():
+        if not (self._target.may_edit() or self._watch.runs_unknown_code):
             return False
         if hook := self._watch.new_hook():
             raise CannotParallelize(f"the loop has set up {hook}")
         if not (self._was_edited or self._watch.changed()):
             return False
+        self.require_steady_helpers(is_late=True)
+        self.last_edit = self._watch.what_changed() or self.last_edit
         if self.runner.ranks > 1:
-            raise CannotParallelize("the loop changed the network, which its copies cannot follow")
+            raise CannotParallelize(
+                "the loop changed the network, which its copies cannot follow "
+                f"(it set {self.last_edit})"
+            )
         if obstacle := self._target.obstacle() or cache_in(self.models):
             raise CannotParallelize(f"the loop has set up {obstacle}")
         self.edits, self._was_edited, self._edition = self.edits + 1, False, object()
@@ -81,6 +91,13 @@ class Evaluator:
         self._watch.take()
         self.rounds.invalidate()
         return True
+
+    def require_steady_helpers(self, is_late: bool = False) -> None:
+        """A helper's call is put off until its denoiser's, so what its code reads must stay."""
+        for name, watch in self._helper_watches.items():
+            for change in (change for view in watch.reach.views for change in view.changes()):
+                doubt = ", so this step may be off" if is_late else ""
+                raise CannotParallelize(f"the loop sets {change.name}, which {name} reads{doubt}")
 
     def undo_edits(self) -> None:
         """Undo a rehearsal's changes to the networks' attributes and hooks."""
@@ -119,7 +136,7 @@ class Evaluator:
         try:
             yield
         finally:
-            self._watch.follow()
+            self._follow()
 
     @contextmanager
     def evaluating(self, real: Call, is_real: bool = False) -> Iterator[None]:
@@ -145,7 +162,11 @@ class Evaluator:
             cause = f"a call out of turn raised {type(error).__name__}: {error}"
             raise CannotParallelize(cause) from error
         finally:
-            self._watch.follow()
+            self._follow()
+
+    def _follow(self) -> None:
+        for watch in (self._watch, *self._helper_watches.values()):
+            watch.follow()
 
     def _tell_threads(self) -> None:
         """Name the networks' edition to the threads, which an inner pipeline's request shares."""

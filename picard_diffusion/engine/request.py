@@ -2,7 +2,6 @@
 
 import statistics
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -43,7 +42,6 @@ class Request:
         sampler: Callable[..., Wavefront] = Wavefront,
     ) -> None:
         self._target, self._runner, self._options = target, runner, options
-        self._start = time.perf_counter()
         self._thread: int | None = None
         self._sequential: Sequential | None = None
         self._sampler: Wavefront | None = None
@@ -100,6 +98,8 @@ class Request:
             return self._call(name, *args, **kwargs)
         if self._sequential is None:
             with self._or_sequentially():
+                if self._target.rehearsal.scope is None:
+                    self._evaluator.require_steady_helpers()
                 return self._helpers.defer(name, network, args, kwargs)
         return network(*args, **kwargs)
 
@@ -120,7 +120,6 @@ class Request:
             interpolated=interpolated,
             window=window,
             devices=1 if is_stock else max(runner.workers, runner.ranks),
-            seconds=time.perf_counter() - self._start,
             ranks=runner.ranks,
             messages=runner.messages,
         )
@@ -169,12 +168,15 @@ class Request:
         if not self.steps and not self.is_sequential:
             return "Nothing ran in parallel: the loop never called the network that it was given."
         may_gain = self.steps > 2 and not self.is_sequential
-        if sampler.window > 1 and may_gain:
+        if (sampler.window > 1 or sampler.spans) and may_gain:
             if (hook := self._evaluator.passing_hook) and len(self._history) >= self.steps:
                 return f"Sampled sequentially: the loop keeps adding and removing the hook {hook}."
             if self._evaluator.edits >= self.steps - 1:
-                return "Sampled sequentially: the loop changes the network at every step."
-            if not has_gained:
+                return (
+                    "Sampled sequentially: the loop changes the network at every step (it sets "
+                    f"{self._evaluator.last_edit})."
+                )
+            if sampler.window > 1 and not has_gained:
                 reason = sampler.obstacle or "each rehearsal ended after one step"
                 return f"Sampled sequentially: the loop could not run ahead ({reason})."
         if may_gain and sampler.spans and not sampler.spans.interpolated:

@@ -1,6 +1,7 @@
 """`speculate`: a user's own sampling loop, in parallel."""
 
 import functools
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -99,7 +100,9 @@ def speculate(
     device = device_of(x for x in (*weights, *reached) if not getattr(x, "is_meta", False))
     lead = functools.partial(_run, loop, networks, models, options)
     owner = next((model for model in models if isinstance(model, nn.Module)), network)
-    return run_on_workers(networks, models, device, options, {}, lead, owner)
+    start = time.perf_counter()  # Before any copies are made.
+    result = run_on_workers(networks, models, device, options, {}, lead, owner)
+    return replace(result, report=replace(result.report, seconds=time.perf_counter() - start))
 
 
 def _run(

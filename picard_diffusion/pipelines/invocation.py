@@ -3,11 +3,12 @@
 import functools
 import inspect
 import threading
+import time
 import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..networks.guards import obstacle_in, refuse, refuse_cache
@@ -116,15 +117,17 @@ class _Invocation:
     options: Options
     bound: inspect.BoundArguments
     arguments: dict[str, Any]
+    start: float = field(default_factory=time.perf_counter)  # Before any copies are made.
 
     def sampled(self, runner: Runner) -> tuple[Any, Report]:
         observer = self.options._observer
         observer = replace(observer, checkpoint=functools.partial(_pass, observer.checkpoint))
         options = replace(self.options, _observer=observer)
         try:
-            return self._run(runner, options)
+            output, report = self._run(runner, options)
         except _Dropped as dropped:
             raise dropped.args[0] from None
+        return output, replace(report, seconds=time.perf_counter() - self.start)
 
     def compared(self, runner: Runner) -> tuple[Any, Report]:
         generators, streams = generators_in(self.arguments), PrivateStreams()

@@ -28,7 +28,7 @@ class Rounds:
     own batches as they are, so a request gives the same image with and without them.
 
     Args:
-        watch: One that the caller keeps up to date, which saves looking at the networks again.
+        watch: The caller keeps it up to date.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Rounds:
         models: list[Any],
         runner: Runner,
         max_rows: int | None,
-        watch: NetworkWatch | None = None,
+        watch: NetworkWatch,
     ) -> None:
         self._networks, self._models, self._runner = networks, models, runner
         self._max_rows, self._watch = max_rows, watch
@@ -51,8 +51,10 @@ class Rounds:
 
     def invalidate(self) -> None:
         """The networks have changed, and so may what is known of them."""
-        watch = self._watch or NetworkWatch(self._models)
-        self.findings, self.is_compiled = Findings(self._models, watch), is_compiled(self._models)
+        self.findings, self.is_compiled = (
+            Findings(self._models, self._watch),
+            is_compiled(self._models),
+        )
         self._was_edited = self._has_run and self.findings.is_unknown
         if self._was_edited:  # What the edit switches on may mix rows, so batches are tested anew.
             self.findings.doubt_batches()

@@ -59,8 +59,8 @@ def run_on_workers(
     if is_shared(options, models):
         group = join(device := indexed(device), options.timeout)
         return DistributedRequest(group, models, networks, device, options).run(request, lead)
-    observer = options._observer
-    if options.devices is not None and (observer.wants_warm_up or not observer.wants_stock):
+    # A warm-up makes no copies: their time belongs to the first request.
+    if options.devices is not None and not options._observer.wants_stock:
         home = home_of(models, device)
         if others := other_devices(options.devices, home):
             require_copyable(models)

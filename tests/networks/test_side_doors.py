@@ -7,10 +7,11 @@ import warnings
 
 import pytest
 import torch
+import zoo
 from diffusers import StableDiffusionPipeline
 from diffusers.models.attention_processor import AttnProcessor2_0
 from doors import DOORS, a_context_variable, a_packages_global, a_thread_local, the_environment
-from helpers import assert_same, draw, psnr, quiet, seeded, slow
+from helpers import assert_same, draw, psnr, quiet, seeded, slow, use
 
 from picard_diffusion import DEMO_MODEL, parallelize, speculate
 from picard_diffusion.networks.watch import NetworkWatch
@@ -177,6 +178,40 @@ def test_attention_that_is_told_each_step(door, first, settings, monkeypatch):
         image = parallelize(pipe, **settings)(write)
     assert psnr(image, pipe(write)) > 70
     assert len(said) == 1
+    assert f"at every step (it sets {DOORS[door]})" in said[0]
+
+
+@pytest.mark.parametrize(
+    ("holds_source", "settings"),
+    [(False, BOTH[0]), slow(True, BOTH[0]), slow(True, BOTH[1]), slow(False, BOTH[1])],
+)
+def test_attention_that_asks_a_stock_loops_scheduler(stock, holds_source, settings):
+    def is_late():
+        return (asked.scheduler.step_index or 0) >= 3
+
+    asked = use(stock, "EulerDiscrete")
+    stock.unet.set_attn_processor(Late(is_late))
+    expected, fast = draw(stock, steps=12).images, parallelize(stock, **settings)
+    asked = stock if holds_source else fast
+    with pytest.warns(RuntimeWarning, match="every step.*EulerDiscreteScheduler._step_index"):
+        assert psnr(draw(fast, steps=12).images, expected) > 70
+
+
+def test_a_controlnet_that_is_told_the_step(monkeypatch):
+    def on_step(pipe, step, t, tensors):
+        write(step)
+        return tensors
+
+    def sample(pipe):
+        write(0)
+        more = {"num_inference_steps": 6, "generator": seeded(), "output_type": "pt"}
+        return pipe(**arguments | more, callback_on_step_end=on_step).images
+
+    write, read = a_packages_global(monkeypatch)
+    pipe, arguments = zoo.build("StableDiffusionControlNetPipeline")
+    pipe.controlnet.conv_in.register_forward_hook(lambda _, __, output: output * (1 + read()))
+    with pytest.warns(RuntimeWarning, match="sets step_holder.step, which controlnet reads.$"):
+        assert_same(sample(parallelize(pipe, window=4, tolerance=0)), sample(pipe))
 
 
 def test_a_cache_that_a_switch_turns_on_is_refused(monkeypatch):

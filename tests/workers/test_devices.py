@@ -5,6 +5,7 @@ import ctypes
 import gc
 import logging
 import threading
+import time
 import weakref
 from contextlib import nullcontext
 from functools import partial
@@ -22,6 +23,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from picard_diffusion import PicardStableDiffusionPipeline, parallelize, speculate
+from picard_diffusion.observer import Observer
 from picard_diffusion.workers.threads import blueprint, copies, devices, weights
 
 CPUS = ["cpu"] * 4
@@ -287,6 +289,20 @@ def test_new_tensors_of_the_same_numbers_do_not_travel(transfers):
     network[0].bias.data += 1
     assert_same(speculate(loop, network, devices=CPUS, **EXACT).value, loop(network))
     assert transfers == [network[0].bias.nbytes] * 3
+
+
+def test_the_first_request_pays_for_the_copies_even_after_a_warm_up(transfers):
+    pipe, arguments = tiny.build("Flux")
+    fast, follow, moments = parallelize(pipe, devices=CPUS[:2], window=2), copies.Copies.follow, []
+    sample(fast, arguments, _observer=Observer(wants_stock=True, wants_warm_up=True))
+    assert not transfers
+    stepped = Observer(on_step=lambda *_: moments.append(time.perf_counter()))
+    with mock.patch.object(
+        copies.Copies, "follow", lambda *x: (moments.append(time.perf_counter()), follow(*x))
+    ):
+        report = sample(fast, arguments, _observer=stepped).report
+    assert transfers
+    assert report.seconds >= moments[-1] - moments[0]
 
 
 def test_the_copies_are_made_at_the_same_time():
