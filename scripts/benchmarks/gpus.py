@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from diffusers import DiffusionPipeline
 
-from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
+from picard_diffusion import DEMO_MODEL, parallelize, serve
 from picard_diffusion.internals import context_plan_of
 from picard_diffusion.loading.devices import claim_device
-from picard_diffusion.notes import is_main_rank
+from picard_diffusion.options import Options
 from picard_diffusion.pipelines.likeness import worst_psnr
+from picard_diffusion.workers.dispatch import run_on_workers
+from picard_diffusion.workers.evaluation import Networks
 from picard_diffusion.workers.ranks.world import world_size
 
 from .common import now, print_table
@@ -41,7 +43,7 @@ def main(args) -> None:
         fast = parallelize(stock, timeout=3600, **way)
         serve(fast, partial(compare, stock, fast, range(1 if args.quick else 3), way, settings))
     if ranks > 1:
-        time_a_video((VIDEO[0] // 10, *VIDEO[1:]) if args.quick else VIDEO)
+        time_a_video((VIDEO[0] // 10, *VIDEO[1:]) if args.quick else VIDEO, device)
 
 
 def compare(stock, fast, seeds: range, way: dict, settings: list) -> None:
@@ -71,16 +73,16 @@ def compare(stock, fast, seeds: range, way: dict, settings: list) -> None:
     print_table([*heads, "speed-up", "worst dB"], rows)
 
 
-def time_a_video(shape: tuple[int, ...]) -> None:
-    """From the end of the main rank's loop until its call returns."""
-    frames, ends = np.ones(shape, np.float32) if is_main_rank() else None, []
+def time_a_video(shape: tuple[int, ...], device: torch.device) -> None:
+    """Print the time from the end of the main rank's work until its call returns."""
+    ends = []
 
-    def loop(network):
-        network(torch.ones(1, 1))
+    def make(runner):
+        frames = np.ones(shape, np.float32)
         ends.append(now())
         return frames
 
-    size = speculate(loop, torch.nn.Identity(), window=1).value.nbytes
-    if is_main_rank():
-        seconds = now() - ends[-1]
+    size = run_on_workers(Networks({}), [], device, Options(), {}, make, None).nbytes
+    for end in ends:  # On the main rank.
+        seconds = now() - end
         print(f"A result of {size / 1e9:.2f} GB reached {world_size()} ranks in {seconds:.2f} s.")

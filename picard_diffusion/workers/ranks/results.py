@@ -44,7 +44,7 @@ class _Pickler(pickle.Pickler):
         kind = value.device.type if isinstance(value, Tensor) else None
         tensor = value.detach().cpu() if kind else torch.from_numpy(value)
         # Pipelines return transposed views. In the order of its memory, such a one needs no copy.
-        order = sorted(range(tensor.ndim), key=lambda axis: -tensor.stride(axis))
+        order = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
         dense = tensor.permute(order).resolve_conj().contiguous()
         self.buffers.append(dense.as_strided([dense.numel()], [1]).view(torch.uint8))
         return len(self.buffers), kind, dense.dtype, tuple(dense.shape), order
