@@ -10,6 +10,9 @@ from PIL import Image, PngImagePlugin
 
 from picard_diffusion import PicardScheduler
 from picard_diffusion.cli import main
+from picard_diffusion.cli.outputs import encode
+from picard_diffusion.loading.video import encode_mp4
+from picard_diffusion.settings.model import Settings
 from picard_diffusion.settings.stored import read_settings
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -68,6 +71,22 @@ def test_settings_file_version_2_with_a_shift_and_hardware():
 )
 def test_a_file_means_same_unless_it_says_close(name, fidelity):
     assert read_settings(SAMPLES / name).fidelity == fidelity
+
+
+@pytest.mark.parametrize("suffix", ["yaml", "jpg", "webp"])
+def test_several_loras(suffix):
+    loras = read_settings(SAMPLES / f"loras-2.{suffix}").loras
+    assert loras == [("a/b", 0.8, "high"), ("a/c", 0.4, "low")]
+
+
+def test_a_stored_video_keeps_the_experts_that_its_lora_reached(tmp_path):
+    clip, old, new = [Image.new("RGB", (16, 16))], tmp_path / "old.mp4", tmp_path / "new.mp4"
+    values = {"lora": "a/b", "lora_scale": 0.5, "fps": 16}
+    stored = json.dumps({"version": 2, "settings": values, "sha256": {}})
+    old.write_bytes(encode_mp4(clip, 16, {"picard-diffusion": stored}))
+    new.write_bytes(encode(clip, Settings(**values), new))
+    assert read_settings(old).loras == [("a/b", 0.5, "high")]
+    assert read_settings(new).loras == [("a/b", 0.5, "both")]
 
 
 def test_scheduler_config(tmp_path):
