@@ -117,6 +117,11 @@ def default_mps_generator() -> torch.Generator:
     return torch.mps._get_default_mps_generator()
 
 
+def default_store() -> Any:
+    """The key-value store through which the ranks found each other."""
+    return torch.distributed.distributed_c10d._get_default_store()
+
+
 def set_group_timeout(group: Any, timeout: timedelta) -> None:
     torch.distributed.distributed_c10d._set_pg_timeout(timeout, group)
 
@@ -160,6 +165,7 @@ RECOMPILE_LIMITS = ("cache_size_limit", "accumulated_cache_size_limit")
 # Accelerate and peft. The constants are keys of `vars(module)`.
 
 OFFLOAD_HOOK, FORWARD_BEFORE_OFFLOAD = "_hf_hook", "_old_forward"
+SHARED_STATE = "_shared_state"  # The class attribute of `PartialState` that makes it one object.
 ADAPTER_SWITCHES = ("_active_adapter", "_disable_adapters")
 
 
@@ -217,9 +223,29 @@ def parallel_config_of(holder: Any) -> Any:
     return getattr(holder, PARALLEL_CONFIG, None)
 
 
-def ulysses_mesh_of(config: Any) -> Any:
-    """Of a `ContextParallelConfig` that has been set up."""
-    return config._ulysses_mesh
+def ulysses_config(mesh: Any, device: torch.device) -> Any:
+    """A `ParallelConfig` for Ulysses attention over `mesh`, as `enable_parallelism` sets one up."""
+    from diffusers import ContextParallelConfig, ParallelConfig
+
+    rank, size = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    place = {"_rank": rank, "_world_size": size, "_device": device}
+    meshes = dict.fromkeys(("_mesh", "_flattened_mesh", "_ulysses_mesh"), mesh)
+    ulysses = ContextParallelConfig(
+        ulysses_degree=mesh.size(), _ulysses_local_rank=mesh.get_local_rank(), **place, **meshes
+    )
+    return ParallelConfig(context_parallel_config=ulysses, _mesh=mesh, **place)
+
+
+def add_context_hooks(network: Any, config: Any) -> None:
+    from diffusers.hooks.context_parallel import apply_context_parallel
+
+    apply_context_parallel(network, config.context_parallel_config, context_plan_of(network))
+
+
+def remove_context_hooks(network: Any) -> None:
+    from diffusers.hooks.context_parallel import remove_context_parallel
+
+    remove_context_parallel(network, context_plan_of(network))
 
 
 def whole_mesh_of(config: Any) -> Any:

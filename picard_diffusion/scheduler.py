@@ -11,6 +11,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .checks import require_count, require_number
+from .internals import DEFAULTED_KEYS, init_keys_of
 from .solver.grid import exponential_step, paper_grid
 from .solver.levels import Level, widen
 
@@ -83,14 +84,14 @@ class PicardScheduler(SchedulerMixin, ConfigMixin):
     @classmethod
     def extract_init_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
         """Keep a noise schedule that the source scheduler had by default: defaults differ."""
-        defaults = set(config_dict.get("_use_default_values", ())) - cls._get_init_keys(cls)
+        defaults = set(config_dict.get(DEFAULTED_KEYS, ())) - init_keys_of(cls)
         is_flow = "shift" in config_dict and "beta_end" not in config_dict
         if is_flow or config_dict.get("use_flow_sigmas"):
             raise ValueError(
                 "PicardScheduler cannot drive a flow-matching model. Keep the model's own "
                 "scheduler: parallelize() takes it as it is."
             )
-        return super().extract_init_dict({**config_dict, "_use_default_values": defaults}, **kwargs)
+        return super().extract_init_dict({**config_dict, DEFAULTED_KEYS: defaults}, **kwargs)
 
     def __len__(self) -> int:
         return self.config.num_train_timesteps

@@ -8,6 +8,7 @@ import inspect
 import json
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import accelerate
 import diffusers
@@ -225,10 +226,27 @@ def test_meshes_and_their_timeouts(group):
     config = diffusers.ContextParallelConfig(ulysses_degree=2)
     config.ulysses_degree = 1  # Its constructor takes no group of one.
     config.setup(0, 1, torch.device("cpu"), mesh)
-    assert internals.ulysses_mesh_of(config).mesh_dim_names == ("ulysses",)
     assert internals.whole_mesh_of(config).mesh.tolist() == [0]
     internals.set_group_timeout(group, timedelta(seconds=7))
     assert group._get_backend(torch.device("cpu")).options._timeout == timedelta(seconds=7)
+
+
+def test_context_hooks(group, transformer):
+    pair = mock.Mock(size=lambda: 2, get_local_rank=lambda: 0)
+    config = internals.ulysses_config(pair, torch.device("cpu"))
+    assert internals.whole_mesh_of(config.context_parallel_config) is pair
+    internals.add_context_hooks(transformer, config)
+    assert any(map(internals.diffusers_hooks_of, transformer.modules()))
+    internals.remove_context_hooks(transformer)
+    assert not any(map(internals.diffusers_hooks_of, transformer.modules()))
+
+
+def test_the_state_that_ranks_share(group):
+    store = internals.default_store()
+    store.set("key", "value")
+    assert store.get("key") == b"value"
+    own = type("Own", (accelerate.PartialState,), {internals.SHARED_STATE: (state := {})})
+    assert own(cpu=True).num_processes == state["num_processes"] == 1
 
 
 def test_a_pipeline(stock):

@@ -14,7 +14,7 @@ from ..options import Options
 from ..report import Report
 from ..rounds.call import flattened
 from ..workers.evaluation import delivered, run_everywhere
-from ..workers.ranks.group import world_size
+from ..workers.ranks.world import world_size
 from ..workers.runner import Runner
 from .controlnets import ControlNets
 from .evaluator import Evaluator

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from ..internals import BLOCKS
 from ..objects.standin import real
 
 _locks: dict[int, Any] = {}
@@ -32,7 +33,7 @@ def one_call(pipe: Any) -> Iterator[None]:
 @contextmanager
 def exclusive(pipe: Any) -> Iterator[None]:
     """Hold every component of the pipeline, taking the locks in one order for all threads."""
-    parts = [real(vars(pipe).get(name)) for name in (*pipe.config, "_blocks")]
+    parts = [real(vars(pipe).get(name)) for name in (*pipe.config, BLOCKS)]
     with ExitStack() as stack:
         for part in sorted((part for part in parts if hasattr(part, "__weakref__")), key=id):
             stack.enter_context(_lock_of(part))

@@ -12,6 +12,7 @@ from typing import Any, Literal, ParamSpec, Self, TypeVar, cast
 from diffusers import DiffusionPipeline, StableDiffusionPipeline
 
 from ..checks import Fidelity, Tolerance
+from ..internals import CLASS_NAME, MODULAR_SPECS, NAME_OR_PATH
 from ..objects.standin import real
 from ..options import Devices, Options
 from ..report import Report
@@ -23,7 +24,6 @@ from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
 _KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
-_MODULAR_SPECS = ("_component_specs", "_config_specs")
 _SWITCHES = re.compile(r"(un)?(load|fuse|set|enable|disable|delete)_.*(lora|adapter|inversion)")
 
 P = ParamSpec("P")
@@ -59,7 +59,7 @@ class Parallel:
     def to_json_string(self) -> str:
         """Saved folders name the stock class, so that diffusers loads them without this package."""
         config = json.loads(self._stock_class.to_json_string(self))
-        config["_class_name"] = self._stock_class.__name__
+        config[CLASS_NAME] = self._stock_class.__name__
         return json.dumps(config, indent=2, sort_keys=True) + "\n"
 
 
@@ -76,8 +76,8 @@ class ParallelPipeline(Parallel, DiffusionPipeline):
             offered = {**pipeline.config, **pipeline.components}
             names = inspect.signature(cls.__init__).parameters.keys() & offered.keys()
             fast = cls(**{name: offered[name] for name in names} | kwargs)
-            if "_name_or_path" in offered:
-                fast.register_to_config(_name_or_path=offered["_name_or_path"])
+            if NAME_OR_PATH in offered:
+                fast.register_to_config(**{NAME_OR_PATH: offered[NAME_OR_PATH]})
         remember_source(fast, pipeline)
         return fast
 
@@ -167,7 +167,7 @@ def parallelize(
         vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
         vars(fast).update({k: real(v) for k, v in vars(fast).items()})  # As from a callback.
         if is_modular(pipe):  # Loading or replacing a component edits these.
-            vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in _MODULAR_SPECS})
+            vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in MODULAR_SPECS})
     remember_source(fast, pipe)
     return fast
 

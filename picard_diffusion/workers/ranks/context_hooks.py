@@ -8,19 +8,20 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
 from ...internals import (
     HOOK_REGISTRY,
     PARALLEL_CONFIG,
+    add_context_hooks,
     context_plan_of,
     diffusers_hooks_of,
     forget_child_registries,
     hook_registry_of,
     is_compiled_wrapper,
+    remove_context_hooks,
+    ulysses_config,
 )
 from ...networks.watch import parts_of, processor_of
-from .world import world_size
 
 _HOOKS = ("cp_input---", "cp_output---")
 _forwards: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -42,26 +43,18 @@ def installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
     `model.enable_parallelism` has no way back. It also makes four process groups on the default
     backend, which may be gloo, where Ulysses attention needs only this one.
     """
-    from diffusers import ContextParallelConfig, ParallelConfig
-    from diffusers.hooks.context_parallel import apply_context_parallel, remove_context_parallel
-
-    place = {"_rank": dist.get_rank(), "_world_size": world_size(), "_device": device}
-    meshes = dict.fromkeys(("_mesh", "_flattened_mesh", "_ulysses_mesh"), mesh)
-    ulysses = ContextParallelConfig(
-        ulysses_degree=mesh.size(), _ulysses_local_rank=mesh.get_local_rank(), **place, **meshes
-    )
-    config = ParallelConfig(context_parallel_config=ulysses, _mesh=mesh, **place)
+    config = ulysses_config(mesh, device)
     parts = [*parts_of([model])]
     holders = [model, *filter(None, map(processor_of, parts))]
     absent = [(p, k) for p in parts for k in ("forward", HOOK_REGISTRY) if k not in vars(p)]
     with applied([(holder, PARALLEL_CONFIG, config) for holder in holders]):
-        apply_context_parallel(model, ulysses, context_plan_of(model))
+        add_context_hooks(model, config)
         added = [(part, name) for part, name in absent if name in vars(part)]
         try:
             with _same_forwards(parts):
                 yield
         finally:
-            remove_context_parallel(model, context_plan_of(model))
+            remove_context_hooks(model)
             for part, name in added:
                 if not diffusers_hooks_of(part):
                     vars(part).pop(name, None)

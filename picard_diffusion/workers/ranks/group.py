@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from ...internals import default_store
 from .link import Link, LostRankError, is_timeout
 from .world import accelerate_state
-from .world import world_size as world_size
 
 FIRST_GPU = torch.device("cuda", 0)
 FOREVER = 10 * 365 * 86400.0  # In seconds.
@@ -67,7 +67,7 @@ class RankGroup:
             state = _state_for(device, timeout)
             self.rank: int = state.process_index
             self.size: int = state.num_processes
-            store = dist.PrefixStore("picard_diffusion", dist.distributed_c10d._get_default_store())
+            store = dist.PrefixStore("picard_diffusion", default_store())
             own = Placement(socket.gethostname(), str(device), str(state.device))
             self.spare_gpu = spare_gpu(self._exchange(own, store, timeout), self.rank)
             peers = [0] if self.rank else range(1, self.size)

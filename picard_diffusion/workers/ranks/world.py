@@ -9,7 +9,7 @@ import torch.distributed as dist
 from accelerate import PartialState
 from accelerate.utils import check_cuda_p2p_ib_support, patch_environment
 
-from ...internals import set_group_timeout
+from ...internals import SHARED_STATE, set_group_timeout
 
 #: What NCCL needs on RTX 40 cards with an old driver. `accelerate launch` sets it too.
 _NO_DIRECT_LINKS = {"NCCL_P2P_DISABLE": "1", "NCCL_IB_DISABLE": "1"}
@@ -31,9 +31,9 @@ def accelerate_state(timeout: float, wants_gpu: bool) -> Any:
     Args:
         wants_gpu: Have a new state choose this rank's GPU, which also makes it the current one.
     """
-    if PartialState._shared_state.get("num_processes", 1) > 1:
+    if getattr(PartialState, SHARED_STATE).get("num_processes", 1) > 1:
         return PartialState()
-    unshared = type("UnsharedState", (PartialState,), {"_shared_state": {}})
+    unshared = type("UnsharedState", (PartialState,), {SHARED_STATE: {}})
     with patch_environment(**{k: v for k, v in _assumptions().items() if k not in os.environ}):
         return unshared(cpu=not wants_gpu, backend="gloo", timeout=timedelta(seconds=timeout))
 
