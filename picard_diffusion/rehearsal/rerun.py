@@ -1,5 +1,6 @@
 """The rehearsal of `speculate`: running the loop again from its start, on the recorded answers."""
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,7 @@ from .copies.names import Vocabulary
 from .copies.streams import NUMPY_STREAM, PYTHON_STREAM
 
 #: Code that uses one of these names may keep state outside Python, of which there is no copy.
-_OUTSIDE = re.compile("save[zt_]?.*|write(_text|_bytes)?|tofile|environ|putenv|execute|touch")
+_OUTSIDE = re.compile("save[zt_]?.*|write(_text|_bytes)?|tofile|putenv|execute|touch")
 
 
 class StartOver(BaseException):
@@ -44,7 +45,7 @@ class Rerun(Rehearsal):
         self._start = Copies(Vocabulary(), is_snapshot=True)
         self._given = self._start.of(given)
         self._start.streams.defaults()
-        self._start.of((PYTHON_STREAM, NUMPY_STREAM))
+        self._start.of((PYTHON_STREAM, NUMPY_STREAM, os.environ))
         self.writes_outside = any(map(_OUTSIDE.fullmatch, self._start.vocabulary.names))
         if self.writes_outside:
             self._live = State(given, lambda _: False)

@@ -19,6 +19,7 @@ from ...internals import is_compiled_part
 from ...objects.origins import is_library_module
 from ...objects.variables import MISSING, PLAIN, cell_contents
 from .inert import SilentBar, UnstartedThread, brief_wait, ignore, is_bar, is_live
+from .kinds import is_pure_python
 from .names import EVERY_NAME, IMPLICIT, is_trusted, names_in
 from .streams import SEEDING
 
@@ -85,6 +86,8 @@ class Code:
             return None
         if name in SEEDING:
             return getattr(self._copies.seeding, SEEDING[name])
+        if name == "os.getenv":
+            return lambda key, default=None: self._copies.of(os.environ).get(key, default)
         if name == "time.sleep":
             return brief_wait()
         if name in ("logging.getLogger", "diffusers.utils.logging.get_logger"):
@@ -284,15 +287,6 @@ def _needs_copy(kind: Any) -> bool:
     if type(kind) not in (type, abc.ABCMeta) or all(is_trusted(x.__module__) for x in kind.__mro__):
         return False
     return is_pure_python(kind) and not (issubclass(kind, _VALUES) or is_live(kind))
-
-
-def is_pure_python(kind: type) -> bool:
-    """Whether an instance is no more than its attributes."""
-    slots = sum(type(x) is MemberDescriptorType for k in kind.__mro__ for x in vars(k).values())
-    is_heap_type = all(base.__flags__ & 1 << 9 for base in kind.__mro__[:-1])
-    has_its_dict = "__dict__" in dir(kind) or slots or "__slots__" in vars(kind)
-    size = object.__basicsize__ + 8 * (slots + 2)
-    return bool(is_heap_type and has_its_dict) and kind.__basicsize__ <= size
 
 
 def _has_own_code(function: Any) -> bool:

@@ -1,19 +1,13 @@
 """Copying what a rehearsal's code can reach, and no more."""
 
-import array
-import contextvars
 import copy
-import enum
 import functools
 import threading
 import weakref
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from types import (
-    BuiltinMethodType,
-    FunctionType,
-    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
@@ -21,19 +15,18 @@ from types import (
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from ...objects.interruptions import is_interruption
-from ...objects.origins import is_our_module
 from ...objects.rng import PrivateStreams
 from ...objects.standin import StandIn
 from ...objects.variables import MISSING, PLAIN
-from .code import Code, is_pure_python
-from .inert import Inert, PrivateVariable, SilentBar, Uncopyable, is_bar, is_live
+from .code import Code
+from .inert import Inert, PrivateVariable, SilentBar, Uncopyable
+from .kinds import blank, slots_of, treatment_of
 from .names import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
 from .networks import LazyDict, fill_module
-from .streams import STREAMS, Seeding, copied_stream
+from .streams import Seeding, copied_stream
 from .tensors import Tensors, unwatched
 
 #: Given an object and the copies, what a rehearsal gets in its place. None leaves it to be copied.
@@ -43,7 +36,6 @@ _WIDEST = 64  # The values of a longer dict are copied as they are read.
 _LARGEST_ARRAY = 2**20  # A larger one is shared, and cannot be written to.
 _SNAPSHOT_BYTES = 2**28  # Of tensors, and for good. A rehearsal's own copies have no limit.
 _ITERATORS = {"count", "list_iterator", "range_iterator", "tuple_iterator"}
-_UNCHANGING = {"PIL", "_pytest", "fractions", "inspect", "os", "pathlib", "typing", "uuid"}
 
 
 class Copies:
@@ -122,8 +114,8 @@ class Copies:
             return {key: self.exported(item) for key, item in value.items()}
         if kind is not SimpleNamespace and kind not in self.code.classes:
             return value
-        made = _blank(real := self.original(kind))
-        for key in (*getattr(value, "__dict__", ()), *_slots_of(real)):
+        made = blank(real := self.original(kind))
+        for key in (*getattr(value, "__dict__", ()), *slots_of(real)):
             object.__setattr__(made, key, self.exported(getattr(value, key)))
         return made
 
@@ -163,7 +155,7 @@ class Copies:
         try:
             if issubclass(kind := type(real), type):
                 return self.code.kind(real)
-            return getattr(self, _treatment_of(self.original(kind)))(real)
+            return getattr(self, treatment_of(self.original(kind)))(real)
         except Exception as error:  # A class can resist in any way.
             if is_interruption(error):
                 raise
@@ -277,8 +269,8 @@ class Copies:
             if hasattr(kind, "__del__"):  # A copy's would release what the two have in common.
                 return self._native(real)
             self.meet(kind)
-        made = _blank(kind)
-        names = _slots_of(self.original(kind))
+        made = blank(kind)
+        names = slots_of(self.original(kind))
         slots = {k: v for k in names if (v := getattr(real, k, made)) is not made}
         for name, value in slots.items():
             object.__setattr__(made, name, value)
@@ -343,6 +335,9 @@ class Copies:
                 return made
         return self._native(real)
 
+    def _environment(self, real: Any) -> Any:
+        return dict(real)
+
     def _bytes(self, real: Any) -> Any:
         return copy.copy(real)
 
@@ -360,59 +355,3 @@ class Copies:
 
     def _library_object(self, real: Any) -> Any:
         return (callable(real) and self.code.stand_in(real)) or real
-
-
-_TREATMENTS: list[tuple[Any, str]] = [
-    (Tensor, "_tensor"),
-    (np.ndarray, "_array"),
-    (enum.Enum | torch.Size | BaseException, "_shared"),
-    (STREAMS, "_stream"),
-    (tuple | frozenset, "_tuple"),
-    (dict | list | deque | set, "_container"),
-    (FunctionType, "_function"),
-    (MethodType | BuiltinMethodType, "_method"),
-    (ModuleType, "_module"),
-    ((functools.partial, functools.cached_property, weakref.ref), "_wrapper"),
-    (property | classmethod | staticmethod, "_wrapper"),
-    (contextvars.ContextVar | PrivateVariable, "_variable"),
-    (threading.local, "_thread_local"),
-    (bytearray | array.array, "_bytes"),
-    (SimpleNamespace, "_instance"),
-]
-
-
-@functools.lru_cache(maxsize=1024)
-def _treatment_of(kind: type) -> str:
-    """The name of the method of `Copies` that begins a copy of such an object."""
-    home = kind.__module__
-    if kind.__name__ == "_Module" and is_our_module(home):
-        return "_module"
-    if kind.__name__ == "FrozenDict" or home.partition(".")[0] in _UNCHANGING:
-        return "_shared"
-    if found := next((name for kinds, name in _TREATMENTS if issubclass(kind, kinds)), None):
-        return found
-    if is_our_module(home) and not hasattr(kind, "config_name"):
-        return "_shared"
-    if is_bar(kind):
-        return "_bar"
-    if is_live(kind):
-        return "_live"
-    if is_pure_python(kind):
-        return "_instance"
-    if issubclass(kind, Iterator):
-        return "_iterator"
-    if "function" in kind.__name__:  # As Cython compiles them.
-        return "_library_object"
-    return (
-        "_library_object" if is_trusted(home) or issubclass(kind, (int, float, str)) else "_native"
-    )
-
-
-@functools.lru_cache(maxsize=1024)
-def _slots_of(kind: type) -> list[str]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return [k for k, v in members if type(v) is MemberDescriptorType and k != "__dict__"]
-
-
-def _blank(kind: Any) -> Any:
-    return (SimpleNamespace if issubclass(kind, SimpleNamespace) else object).__new__(kind)

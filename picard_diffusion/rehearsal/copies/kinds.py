@@ -1,0 +1,97 @@
+"""Sorting classes by how their objects are copied."""
+
+import array
+import contextvars
+import enum
+import functools
+import os
+import threading
+import weakref
+from collections import deque
+from collections.abc import Iterator
+from types import (
+    BuiltinMethodType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...objects.origins import is_our_module
+from .inert import PrivateVariable, is_bar, is_live
+from .names import is_trusted
+from .streams import STREAMS
+
+_UNCHANGING = {"PIL", "_pytest", "fractions", "inspect", "os", "pathlib", "typing", "uuid"}
+_TREATMENTS: list[tuple[Any, str]] = [
+    (Tensor, "_tensor"),
+    (np.ndarray, "_array"),
+    (enum.Enum | torch.Size | BaseException, "_shared"),
+    (STREAMS, "_stream"),
+    (tuple | frozenset, "_tuple"),
+    (dict | list | deque | set, "_container"),
+    (FunctionType, "_function"),
+    (MethodType | BuiltinMethodType, "_method"),
+    (ModuleType, "_module"),
+    ((functools.partial, functools.cached_property, weakref.ref), "_wrapper"),
+    (property | classmethod | staticmethod, "_wrapper"),
+    (contextvars.ContextVar | PrivateVariable, "_variable"),
+    (threading.local, "_thread_local"),
+    (bytearray | array.array, "_bytes"),
+    (SimpleNamespace, "_instance"),
+]
+
+
+@functools.lru_cache(maxsize=1024)
+def treatment_of(kind: type) -> str:
+    """The name of the method of `Copies` that begins a copy of such an object."""
+    home = kind.__module__
+    if kind.__name__ == "_Module" and is_our_module(home):
+        return "_module"
+    if kind is type(os.environ):
+        return "_environment"
+    if kind.__name__ == "FrozenDict" or home.partition(".")[0] in _UNCHANGING:
+        return "_shared"
+    if found := next((name for kinds, name in _TREATMENTS if issubclass(kind, kinds)), None):
+        return found
+    if is_our_module(home) and not hasattr(kind, "config_name"):
+        return "_shared"
+    if is_bar(kind):
+        return "_bar"
+    if is_live(kind):
+        return "_live"
+    if is_pure_python(kind):
+        return "_instance"
+    if issubclass(kind, Iterator):
+        return "_iterator"
+    if "function" in kind.__name__:  # As Cython compiles them.
+        return "_library_object"
+    return (
+        "_library_object" if is_trusted(home) or issubclass(kind, (int, float, str)) else "_native"
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def slots_of(kind: type) -> list[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return [k for k, v in members if type(v) is MemberDescriptorType and k != "__dict__"]
+
+
+def blank(kind: Any) -> Any:
+    """An instance without attributes, made past the class's own constructor."""
+    return (SimpleNamespace if issubclass(kind, SimpleNamespace) else object).__new__(kind)
+
+
+def is_pure_python(kind: type) -> bool:
+    """Whether an instance is no more than its attributes."""
+    slots = sum(type(x) is MemberDescriptorType for k in kind.__mro__ for x in vars(k).values())
+    is_heap_type = all(base.__flags__ & 1 << 9 for base in kind.__mro__[:-1])
+    has_its_dict = "__dict__" in dir(kind) or slots or "__slots__" in vars(kind)
+    size = object.__basicsize__ + 8 * (slots + 2)
+    return bool(is_heap_type and has_its_dict) and kind.__basicsize__ <= size
