@@ -140,7 +140,7 @@ class Wavefront:
             steps = self._target.steps() or self.scout.whole_run(first[0].call, first, most)[0]
             self._acceptance.expect(steps)
             if self.spans:
-                self.spans.strides.expect(steps)
+                self.spans.strides.expect(steps, window)
         return Pace(window)
 
     def _follow_changes(self, call: Call, was_edited: bool) -> None:

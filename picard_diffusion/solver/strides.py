@@ -22,6 +22,7 @@ _OF_SIZE, _OF_MOVE = 0.35, 12.0
 _OF_DOUBT = 0.5
 _OF_MISS = 1.2  # A miss may pass what was aimed at, since it costs a round to remove.
 _OF_MOVE_IF_LATER = 0.45  # Behind another span of its round, it costs only a part of one.
+_IF_ALONE = 0.7  # Rounds of one step evaluate little twice, so no secants correct their misses.
 _STIFF_GAIN = 0.3
 _MOST_CARRIED = 0.4  # The share of a miss that may be left when its step is evaluated again.
 _LEFT_OF_MISS = 0.2  # What an accepted miss usually leaves in the latents.
@@ -102,14 +103,14 @@ class Strides:
     """
 
     def __init__(self, acceptance: Acceptance) -> None:
-        self._acceptance, self._steps = acceptance, 0
+        self._acceptance, self._steps, self._share = acceptance, 0, 1.0
         self._starts = deque([-1, -1], maxlen=2)  # Where the loop stood at the last two rounds.
         self._roughnesses = deque([0.0] * 3, maxlen=7)
         self.restart()
 
-    def expect(self, steps: int) -> None:
-        """The likely length of the run. Strides shrink at its end, where samplers are stiff."""
-        self._steps = steps
+    def expect(self, steps: int, window: int) -> None:
+        """`steps` is the likely length. Strides shrink at the end, where samplers are stiff."""
+        self._steps, self._share = steps, _IF_ALONE if window == 1 else 1.0
 
     def restart(self) -> None:
         """Skip nothing until a step has shown that it is safe."""
@@ -179,7 +180,7 @@ class Strides:
             min(1, max(0, (r - _SMOOTH) / (_ROUGH - _SMOOTH))) for r in (span.roughness, lately)
         )
         stiff = _STIFF_GAIN / max(_STIFF_GAIN, self._acceptance.gain)
-        share = self._acceptance.tolerance * _IF_ROUGH**rough * stiff**2
+        share = self._share * self._acceptance.tolerance * _IF_ROUGH**rough * stiff**2
         return share * min(_OF_SIZE, of_move * errors.move)
 
 
