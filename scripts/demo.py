@@ -9,8 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 import picard_diffusion
 from picard_diffusion.demo import vocabulary_hint
-from picard_diffusion.loading.images import psnr
 from picard_diffusion.loading.models import load_pipeline
+from picard_diffusion.psnr import psnr
 from picard_diffusion.settings.model import Settings
 
 SIDE, STEPS, WINDOW, REPEATS = 288, 50, 8, 3

@@ -11,6 +11,7 @@ from ..networks.guards import cache_in, refuse, refuse_cache
 from ..networks.probe import StatefulError
 from ..networks.watch import NetworkWatch, diffusers_hooks_in
 from ..objects.flat import CannotParallelize, Flat
+from ..objects.interruptions import is_interruption
 from ..options import Options
 from ..report import compact
 from ..rounds.call import Call
@@ -99,11 +100,6 @@ class Evaluator:
                 doubt = ", so this step may be off" if is_late else ""
                 raise CannotParallelize(f"the loop sets {change.name}, which {name} reads{doubt}")
 
-    def undo_edits(self) -> None:
-        """Undo a rehearsal's changes to the networks' attributes and hooks."""
-        if self._target.may_edit():
-            self._watch.restore()
-
     def runnable(self, calls: list[Call]) -> list[Call]:
         """The calls that can share a round. Offloading holds one network on a device at a time."""
         if not any(offload_hook_of(model) for model in self.models):
@@ -155,7 +151,7 @@ class Evaluator:
             refuse(str(split) if self.runner.workers > 1 else None)
             raise CannotParallelize(f"{split} cannot run out of turn") from None
         except Exception as error:
-            if is_real or not self.rounds.findings.suspects:
+            if is_real or is_interruption(error) or not self.rounds.findings.suspects:
                 raise
             if is_from_another_rank(error):
                 run_everywhere(self.runner, real.flat)

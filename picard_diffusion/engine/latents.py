@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -50,7 +51,10 @@ class Latents:
         *earlier, last = calls
         if any(call.flat.layout is not last.flat.layout for call in earlier):
             return
+        pairs = [(a.flat.leaves, b.flat.leaves) for a, b in pairwise(calls) if self.are_same(a, b)]
         for path, k in last.flat.layout.paths.items():
+            if any(one[k] is not other[k] for one, other in pairs):
+                continue
             leaf, olds = last.flat.leaves[k], [call.flat.leaves[k] for call in earlier]
             if is_a_time(path, leaf) and not any(read([equal(leaf, old) for old in olds])):
                 self._clocks.add(path)

@@ -1,5 +1,6 @@
 """One run of a loop: what stands in for its networks, and its report."""
 
+import functools
 import statistics
 import threading
 import warnings
@@ -18,6 +19,7 @@ from ..workers.ranks.world import world_size
 from ..workers.runner import Runner
 from .controlnets import ControlNets
 from .evaluator import Evaluator
+from .sampler import Sampler
 from .sequential import Sequential
 from .target import Target
 from .wavefront import Wavefront
@@ -39,12 +41,12 @@ class Request:
         target: Target,
         runner: Runner,
         options: Options,
-        sampler: Callable[..., Wavefront] = Wavefront,
+        make_sampler: Callable[[Target, Evaluator], Sampler] | None = None,
     ) -> None:
         self._target, self._runner, self._options = target, runner, options
         self._thread: int | None = None
         self._sequential: Sequential | None = None
-        self._sampler: Wavefront | None = None
+        self._sampler: Sampler | None = None
         self._history: list[Sequence[int]] = []
         if options.is_plain(runner.workers):
             self._go_sequential()
@@ -54,7 +56,8 @@ class Request:
             self._evaluator = evaluator = Evaluator(target, runner, options)
             self._history = evaluator.history
             self._chooser = WindowChooser(evaluator, options, target.steps)
-            self._sampler = sampler(target, evaluator, options, self._chooser)
+            adaptive = functools.partial(Wavefront, options=options, choose=self._chooser)
+            self._sampler = (make_sampler or adaptive)(target, evaluator)
             self._helpers = ControlNets(target.rehearsal, self._call, evaluator.outside_a_round)
 
     @contextmanager
@@ -108,7 +111,7 @@ class Request:
         window, interpolated = 1, 0
         if (sampler := self._sampler) is not None:
             self._chooser.review(self._evaluator.seconds | self._sequential_seconds())
-            interpolated = sampler.spans.interpolated if sampler.spans else 0
+            interpolated = sampler.interpolated
             has_gained = interpolated > 0 or any(len(steps) > 1 for steps in self._history)
             window = sampler.window if has_gained or not self.is_sequential else 1
             if (text := self._final_warning(sampler, has_gained)) is not None:
@@ -164,11 +167,11 @@ class Request:
         starts = self._sequential.starts if self._sequential and self._runner.workers == 1 else []
         return {1: statistics.median(b - a for a, b in pairwise(starts))} if starts[2:] else {}
 
-    def _final_warning(self, sampler: Wavefront, has_gained: bool) -> str | None:
+    def _final_warning(self, sampler: Sampler, has_gained: bool) -> str | None:
         if not self.steps and not self.is_sequential:
             return "Nothing ran in parallel: the loop never called the network that it was given."
         may_gain = self.steps > 2 and not self.is_sequential
-        if (sampler.window > 1 or sampler.spans) and may_gain:
+        if (sampler.window > 1 or self._options.may_skip) and may_gain:
             if (hook := self._evaluator.passing_hook) and len(self._history) >= self.steps:
                 return f"Sampled sequentially: the loop keeps adding and removing the hook {hook}."
             if self._evaluator.edits >= self.steps - 1:
@@ -179,6 +182,6 @@ class Request:
             if sampler.window > 1 and not has_gained:
                 reason = sampler.obstacle or "each rehearsal ended after one step"
                 return f"Sampled sequentially: the loop could not run ahead ({reason})."
-        if may_gain and sampler.spans and not sampler.spans.interpolated:
+        if may_gain and self._options.may_skip and not sampler.interpolated:
             return sampler.warning() or _NOTHING_SKIPPED
         return sampler.warning()

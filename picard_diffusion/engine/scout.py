@@ -24,10 +24,9 @@ MOST_STEPS = 2000  # An adaptive loop might never end on guesses.
 class Scout:
     """Runs a request's rehearsals, and takes from each only the calls that were asked for."""
 
-    def __init__(
-        self, rehearsal: Rehearsal, drafts: Drafts, undo_edits: Callable[[], None]
-    ) -> None:
-        self.rehearsal, self._drafts, self._undo_edits = rehearsal, drafts, undo_edits
+    def __init__(self, rehearsal: Rehearsal, drafts: Drafts) -> None:
+        self.rehearsal, self._drafts = rehearsal, drafts
+        self.surveyed: set[Any] = set()  # The layouts of the calls whose latents were looked for.
 
     def calls(
         self, present: Call, wanted: Sequence[int], guess: GuessCall, last: Step | None = None
@@ -103,10 +102,12 @@ class Scout:
             return calls
 
         plain = survey(lambda leaf: leaf, [])
-        for one, other in zip(plain, survey(_disturbed, plain), strict=False):
+        for one, other in zip(plain, disturbed := survey(_disturbed, plain), strict=False):
             self._drafts.latents.learn(one.flat, other.flat)
-        if present.place == 0 and len(plain) > 1 and self._drafts.latents.boxes(present):
-            self._drafts.latents.learn_clocks(plain)
+        if len(plain) > 1:
+            self.surveyed.add(present.flat.layout)
+        if present.place == 0 and len(disturbed) > 1 and self._drafts.latents.boxes(present):
+            self._drafts.latents.learn_clocks(disturbed)
         if self.rehearsal.is_unverified:
             again = survey(lambda leaf: leaf, plain)
             if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):
@@ -135,9 +136,7 @@ class Scout:
         return len(recent) > 1 and all(one.call.place == 0 for one in recent)
 
     def _run(self, present: Call, guess: Guess) -> None:
-        reached = self.rehearsal.run(present, guess)
-        self._undo_edits()
-        if not reached:
+        if not self.rehearsal.run(present, guess):
             raise self.rehearsal.strayed(present)
 
 

@@ -11,6 +11,7 @@ from typing import Any, Generic, Literal, TypeVar
 from torch import nn
 
 from ..checks import Fidelity, Tolerance
+from ..internals import parameters_of
 from ..networks.watch import parts_of
 from ..objects.modes import device_of
 from ..objects.state import State
@@ -96,7 +97,7 @@ def speculate(
     inner = {id(part) for part in parts_of([network])} if isinstance(network, nn.Module) else ()
     models = [network, *(x for x in reached if isinstance(x, nn.Module) and id(x) not in inner)]
     networks = Networks({NAME: network})
-    weights = (w for part in parts_of(models) for w in vars(part).get("_parameters", {}).values())
+    weights = (w for part in parts_of(models) for w in parameters_of(part).values())
     device = device_of(x for x in (*weights, *reached) if not getattr(x, "is_meta", False))
     lead = functools.partial(_run, loop, networks, models, options)
     owner = next((model for model in models if isinstance(model, nn.Module)), network)

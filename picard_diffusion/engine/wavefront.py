@@ -32,11 +32,6 @@ class Wavefront:
     """Answers each call of the real loop: from a draft, from a curve between drafts, or by a round.
 
     The loop makes every real update itself, so a bad guess costs a round and no more.
-
-    Attributes:
-        spans: None if every step is to be evaluated.
-        obstacle: Why rounds have held the present step only, if they have.
-        met_nan: Whether the last round's real answer holds NaN or infinity.
     """
 
     def __init__(
@@ -44,9 +39,9 @@ class Wavefront:
     ) -> None:
         self._acceptance = Acceptance(options.tolerance, options.may_skip)
         self._drafts = Drafts(self._acceptance)
-        self.scout = Scout(target.rehearsal, self._drafts, evaluator.undo_edits)
+        self.scout = Scout(target.rehearsal, self._drafts)
         strides = Strides(self._acceptance)
-        self.spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
+        self._spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
         self._target, self._evaluator, self._choose = target, evaluator, choose
         self._stability = Stability(self._acceptance.tolerance / DEFAULT_TOLERANCE)
         self._pace: Pace | None = None
@@ -57,9 +52,13 @@ class Wavefront:
     def window(self) -> int:
         return self._pace.window if self._pace else 1
 
+    @property
+    def interpolated(self) -> int:
+        return self._spans.interpolated if self._spans else 0
+
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
         """One call of the real loop. `was_edited` says that the network has changed."""
-        call, spans = self._drafts.following(flat), self.spans
+        call, spans = self._drafts.following(flat), self._spans
         self._follow_changes(call, was_edited)
         while (known := self._known_answer(call) or self._run_round(call)) is None:
             pass  # The round has passed over this step, so its span is checked next.
@@ -75,8 +74,8 @@ class Wavefront:
     def release(self) -> None:
         """Drop all evaluations of later steps."""
         self._drafts.invalidate()
-        if self.spans:
-            self.spans.forget()
+        if self._spans:
+            self._spans.forget()
 
     def warning(self) -> str | None:
         """Call it when the loop has ended."""
@@ -84,7 +83,7 @@ class Wavefront:
 
     def _known_answer(self, call: Call) -> tuple[Flat, float] | None:
         """An answer that needs no new round, and the error that it leaves."""
-        if self.spans and (known := self.spans.answer(call)):
+        if self._spans and (known := self._spans.answer(call)):
             return known
         with call.outside_autocast():
             answer = self._drafts.accept(call)
@@ -97,15 +96,16 @@ class Wavefront:
         answers = self._evaluate(calls)
         evaluated = [*map(Answered, calls, finite(answers))]
         seconds = self._evaluator.note_time(calls, start)
-        if self.spans and not evaluated and calls[0] is not present:  # A guess has led to NaN.
+        if self._spans and not evaluated and calls[0] is not present:  # A guess has led to NaN.
             self.release()
             return None
         self.met_nan, evaluated = not evaluated, evaluated or [Answered(present, answers[0])]
         self._pace = self._pace or self._start(evaluated, seconds)
-        if (self.window > 1 or self.spans) and not self._drafts.latents.boxes(present):
+        is_new = present.flat.layout not in self.scout.surveyed  # As when a ControlNet joins.
+        if (self.window > 1 or self._spans) and (is_new or not self._drafts.latents.boxes(present)):
             self.scout.find_latents(present, [*self._drafts.recent, *evaluated])
         with present.outside_autocast():
-            self._drafts.replace(evaluated, keeps_later=self.spans is not None)
+            self._drafts.replace(evaluated, keeps_later=self._spans is not None)
         return (evaluated[0].answer, 0.0) if calls[0] is present else None
 
     def _evaluate(self, calls: list[Call]) -> list[Flat]:
@@ -123,7 +123,7 @@ class Wavefront:
 
     def _next_calls(self, present: Call) -> list[Call]:
         """The first round has one step, whatever the window: nothing is known for a guess yet."""
-        pace, spans = self._pace, self.spans
+        pace, spans = self._pace, self._spans
         if pace and pace.window == 1 and self._evaluator.is_plain and not spans:
             raise CannotParallelize
         width = pace.width(present.step) if pace else 1
@@ -135,16 +135,16 @@ class Wavefront:
         return calls
 
     def _start(self, first: list[Answered], seconds: float) -> Pace:
-        if (window := self._choose(self, first, seconds)) > 1 or self.spans:
-            most = MOST_STEPS if self.spans else MANY_STEPS
+        if (window := self._choose(self, first, seconds)) > 1 or self._spans:
+            most = MOST_STEPS if self._spans else MANY_STEPS
             steps = self._target.steps() or self.scout.whole_run(first[0].call, first, most)[0]
             self._acceptance.expect(steps)
-            if self.spans:
-                self.spans.strides.expect(steps, window)
+            if self._spans:
+                self._spans.strides.expect(steps, window)
         return Pace(window)
 
     def _follow_changes(self, call: Call, was_edited: bool) -> None:
-        has_strayed = self.spans is not None and self.spans.has_strayed(call)
+        has_strayed = self._spans is not None and self._spans.has_strayed(call)
         changed = was_edited or has_strayed or self._drafts.is_outdated(call)
         if changed:
             self.release()

@@ -9,7 +9,6 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from ..files import MAX_IMAGE_BYTES, read_bytes
-from ..psnr import psnr as psnr  # For scripts/demo.py.
 
 MAX_INPUT_PIXELS = 8192 * 8192
 

@@ -15,6 +15,7 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
+from ..internals import CLASS_NAME
 from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402
@@ -82,7 +83,7 @@ def is_video_model(settings: Settings) -> bool:
     model = current_id(model)
     with _loading("model", model):
         index = read_index(model)
-        return makes_video(_by_task(settings)(index["_class_name"], index))
+        return makes_video(_by_task(settings)(index[CLASS_NAME], index))
 
 
 def load_pipeline(
@@ -143,7 +144,7 @@ def _load_folder(
     denoisers_only: bool,
 ) -> Any:
     index = read_index(model)
-    name = index["_class_name"]
+    name = index[CLASS_NAME]
     pipeline_class = choose(name, index)
     dtype = _dtype(name, "unet" in index, settings, device)
     dtypes = {"default": dtype} | dict.fromkeys(family_of(name).float32_parts, torch.float32)

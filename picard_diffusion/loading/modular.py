@@ -14,6 +14,7 @@ from typing import Any
 import diffusers
 import torch
 
+from ..internals import BLOCKS_CLASS_NAME, CLASS_NAME, blocks_of
 from .checkpoints import refuse_pickle
 from .folders import is_beside_the_denoiser
 from .logs import download_bars, loading_stage
@@ -68,11 +69,7 @@ def call_modular(pipe: Any, arguments: dict[str, Any]) -> Any:
 def guided(pipe: Any, calls: list[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
     """The calls, less their shared guidance scale if that belongs in the pipeline's guider."""
     scale = calls[0].get("guidance_scale")
-    if (
-        scale is None
-        or not hasattr(pipe, "_blocks")
-        or "guidance_scale" in pipe._blocks.input_names
-    ):
+    if scale is None or blocks_of(pipe) is None or "guidance_scale" in blocks_of(pipe).input_names:
         yield calls
         return
     if any(call.get("guidance_scale") != scale for call in calls):
@@ -87,7 +84,7 @@ def guided(pipe: Any, calls: list[dict[str, Any]]) -> Iterator[list[dict[str, An
 
 def blocks_in(pipe: Any) -> Iterator[Any]:
     """Every block, however deep. A standard pipeline has none."""
-    waiting = [pipe._blocks] if hasattr(pipe, "_blocks") else []
+    waiting = [] if blocks_of(pipe) is None else [blocks_of(pipe)]
     while waiting:
         yield (block := waiting.pop())
         waiting += block.sub_blocks.values()
@@ -95,13 +92,13 @@ def blocks_in(pipe: Any) -> Iterator[Any]:
 
 def _without_components(model: str | None, index: Mapping[str, Any]) -> Any:
     """Build the empty pipeline. Unlike `from_pretrained`, this never runs a repository's code."""
-    for name in filter(None, (index["_class_name"], index.get("_blocks_class_name"))):
+    for name in filter(None, (index[CLASS_NAME], index.get(BLOCKS_CLASS_NAME))):
         if not isinstance(getattr(diffusers, str(name), None), type):
             raise ValueError(
                 f"diffusers {diffusers.__version__} has no {name}, and custom code is never run. "
                 "If it is newer, upgrade diffusers"
             )
-    pipeline_class = getattr(diffusers, index["_class_name"])
+    pipeline_class = getattr(diffusers, index[CLASS_NAME])
     return pipeline_class(pretrained_model_name_or_path=model, modular_config_dict=dict(index))
 
 
@@ -138,7 +135,7 @@ def _interface(pipe: Any) -> type:
 
 
 def _result_name(pipe: Any) -> str:
-    outputs = {output.name for output in pipe._blocks.outputs}
+    outputs = {output.name for output in blocks_of(pipe).outputs}
     if name := next((name for name in ("videos", "images") if name in outputs), None):
         return name
     raise ValueError(f"{type(pipe).__name__} makes neither images nor video. Run it from Python")

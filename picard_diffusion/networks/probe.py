@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from ..objects.origins import is_foreign_module
 from ..objects.reach import Reach
-from ..objects.rng import preserve_rng
 from ..objects.trees import same
 from ..objects.views import Attributes, Change, Numbers
 from .attributes import Held
@@ -136,17 +135,16 @@ def require_stateless(models: list[Any], evaluate: Callable[[float], Any]) -> No
     after a far one, since a cache answers from the last call if that was near.
     """
     start = Traces(models)
-    with preserve_rng():
-        answer = evaluate(_FAR)
-        if start.are_absent() and same(answer, evaluate(_FAR), agree) and start.are_absent():
-            return
-        near, traces = evaluate(_NEAR_FAR), Traces(models)  # Tables are built by now.
-        real = evaluate(_REAL)
-        faults, changes = traces.faults(), [*traces.watch.changes()]
-        # A network that keeps count may answer every other call from its cache.
-        again = [(near, _NEAR_FAR), *([(near, _NEAR_FAR), (real, _REAL)] if changes else [])]
-        if not faults and _repeats(again, evaluate, changes):
-            return
+    answer = evaluate(_FAR)
+    if start.are_absent() and same(answer, evaluate(_FAR), agree) and start.are_absent():
+        return
+    near, traces = evaluate(_NEAR_FAR), Traces(models)  # Tables are built by now.
+    real = evaluate(_REAL)
+    faults, changes = traces.faults(), [*traces.watch.changes()]
+    # A network that keeps count may answer every other call from its cache.
+    again = [(near, _NEAR_FAR), *([(near, _NEAR_FAR), (real, _REAL)] if changes else [])]
+    if not faults and _repeats(again, evaluate, changes):
+        return
     culprit = traces.culprit(faults or changes)
     start.watch.restore()
     fault = (

@@ -1,19 +1,21 @@
 """The paper's Algorithm 2 inside a pipeline's own loop."""
 
-import functools
 import warnings
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engine.wavefront import Wavefront
+from ..engine.drafts import Drafts
+from ..engine.evaluator import Evaluator
+from ..engine.scout import Scout
+from ..engine.target import Target
 from ..objects.flat import CannotParallelize, Flat, is_float
 from ..options import Options
 from ..rounds.call import Answered, Call, snapshot
 from ..scheduler import PicardScheduler
+from ..solver.acceptance import Acceptance
 from ..solver.diagonal import diagonal
 from ..solver.faults import not_finite
 from ..solver.grid import slices_of
@@ -31,7 +33,7 @@ def check_depth(pipe: Any, options: Options) -> None:
         )
 
 
-class FixedDepth(Wavefront):
+class FixedDepth:
     """Runs the whole diagonal at the first step, then answers with the scores of its last pass.
 
     Each wave is one rehearsal of the loop, in which `_step` stands for the scheduler's. It turns
@@ -39,15 +41,15 @@ class FixedDepth(Wavefront):
     are the next round. On the final scores the real loop walks along the final iterate.
     """
 
-    def __init__(self, scheduler: Any, depth: int, *args: Any) -> None:
-        super().__init__(*args)
-        self._scheduler, self._depth = scheduler, depth
-        self._evaluated: dict[int, Answered] = {}
-        self._has_warned = False
+    interpolated, met_nan = 0, False  # It raises on NaN by itself.
+    obstacle: str | None = None
 
-    @classmethod
-    def of(cls, pipe: Any, depth: int) -> Callable[..., Wavefront]:
-        return functools.partial(cls, pipe.scheduler, depth)
+    def __init__(self, scheduler: Any, depth: int, target: Target, evaluator: Evaluator) -> None:
+        self._scheduler, self._depth, self._evaluator = scheduler, depth, evaluator
+        drafts = Drafts(Acceptance("auto"))  # It stays empty, and numbers the calls.
+        self._scout, self._latents = Scout(target.rehearsal, drafts), drafts.latents
+        self._evaluated: dict[int, Answered] = {}
+        self.steps, self._has_warned = 0, False
 
     @property
     def window(self) -> int:
@@ -58,7 +60,7 @@ class FixedDepth(Wavefront):
             self._run_diagonal(Call(snapshot(flat, [])))
         step, (evaluated, answer) = self.steps, self._evaluated.pop(self.steps)
         call = Call(snapshot(flat, [evaluated]))
-        if step and (was_edited or not self._drafts.latents.all_else_is_same(call, evaluated)):
+        if step and (was_edited or not self._latents.all_else_is_same(call, evaluated)):
             raise CannotParallelize(
                 "a callback changed the conditioning or the network, but a fixed depth evaluates "
                 "every step before the first callback"
@@ -70,13 +72,19 @@ class FixedDepth(Wavefront):
         self._check(step, answer, change)
         return answer
 
+    def release(self) -> None:
+        """Every evaluation is needed until its step has been answered."""
+
+    def warning(self) -> None:
+        """It warns at the step that has not converged."""
+
     def _run_diagonal(self, first: Call) -> None:
         self._blank = _blank_answer(first, self._evaluator.models[0].config.out_channels)
         self._times: list[int] = []
         self._active, self._slices = range(0), [range(len(self._scheduler.timesteps))]
         self._entries: dict[int, Tensor] = {}
         self._points: dict[int, Tensor] = {}
-        self.scout.find_latents(first, [Answered(first, self._blank)])
+        self._scout.find_latents(first, [Answered(first, self._blank)])
         calls = self._rehearse(first, len(self._scheduler.timesteps))
         if not self._times or len(calls) != len(self._times):
             raise CannotParallelize("the loop does not call its network once in each step")
@@ -102,13 +110,13 @@ class FixedDepth(Wavefront):
             return SimpleNamespace(prev_sample=x) if how.get("return_dict", True) else (x,)
 
         def guess(call: Call) -> Flat:
-            copies: Any = self.scout.rehearsal.scope
+            copies: Any = self._scout.rehearsal.scope
             vars(copies.of(self._scheduler))["step"] = step
             call.step, call.place = call.index, 0
             known = self._evaluated.get(call.index)
             return known.answer if known else self._blank
 
-        return self.scout.calls(first, range(width + 1), guess)
+        return self._scout.calls(first, range(width + 1), guess)
 
     def _step(self, output: Tensor, timestep: Any, sample: Tensor, generator: Any) -> Tensor:
         scheduler, (entries, points), step = self._scheduler, self._old, len(self._times)
@@ -155,5 +163,5 @@ def _shifted(output: Tensor, shift: Tensor) -> Tensor:
 def _blank_answer(call: Call, channels: int) -> Flat:
     """Zeros in the form of a UNet's output, for steps that have not been evaluated yet."""
     zeros = torch.zeros_like(_sample(call)[:, :channels])
-    wants_dict = call.flat.build()[0][3].get("return_dict", True)
+    wants_dict = call.flat.build().main.kwargs.get("return_dict", True)
     return Flat.of(SimpleNamespace(sample=zeros) if wants_dict else (zeros,))

@@ -11,6 +11,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..internals import blocks_of
 from ..networks.guards import obstacle_in, refuse, refuse_cache
 from ..objects.rng import PrivateStreams, RandomState
 from ..objects.trees import copied, generators_in
@@ -66,7 +67,7 @@ def require_denoiser(pipe: Any, networks: PipelineNetworks) -> None:
 def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
     """The stock call. It also takes the settings of `parallelize`, and adds `out.report`."""
     signature = inspect.signature(pipe._stock_class.__call__.__get__(pipe))
-    theirs = {*signature.parameters, *(pipe._blocks.input_names if is_modular(pipe) else ())}
+    theirs = {*signature.parameters, *(blocks_of(pipe).input_names if is_modular(pipe) else ())}
     ours = {name: value for name, value in kwargs.items() if name not in theirs}
     compare = ours.pop("compare", False)
     options = pipe._options.overridden(ours)

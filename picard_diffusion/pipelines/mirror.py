@@ -2,13 +2,8 @@
 
 from typing import Any
 
-from torch import nn
-
-from ..internals import diffusers_hooks_of
-from ..networks.parts import Survey
-from ..objects.holders import is_pipeline
+from ..networks.watch import pipelines_held_by
 from ..objects.standin import StandIn
-from ..objects.state import State
 from ..objects.variables import MISSING
 from .wrapping import sources_of
 
@@ -27,7 +22,7 @@ class Mirror:
 
     def __init__(self, fast: Any, models: list[Any]) -> None:
         sources = sources_of(fast)
-        held = _pipelines_held_by(models) if sources else set()
+        held = {*map(id, pipelines_held_by(models) if sources else ())}
         self._fast, self._sources = fast, [pipe for pipe in sources if id(pipe) in held]
         self._seen = {id(pipe): vars(pipe).copy() for pipe in (fast, *self._sources)}
 
@@ -57,18 +52,3 @@ class Mirror:
 
 def _some(holder: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: vars(holder)[name] for name in names if name in vars(holder)}
-
-
-def _pipelines_held_by(models: list[Any]) -> set[int]:
-    """The identities of the pipelines that the networks' hooks and unknown code can reach."""
-    survey, held = Survey(models), set()
-    roots = [*(code for _, code in survey.code), *survey.hooks]
-    roots += (hook for part in survey.parts for hook in diffusers_hooks_of(part).values())
-
-    def is_closed(value: Any) -> bool:
-        if is_pipeline(type(value)):
-            held.add(id(value))
-        return id(value) in held or isinstance(value, nn.Module)
-
-    State(roots, is_closed)
-    return held

@@ -20,6 +20,7 @@ from .depth import check_depth
 from .invocation import invoke, is_modular, last_report_of, require_denoiser
 from .locks import between_calls, exclusive
 from .networks import PipelineNetworks
+from .other_loops import warn_of_other_loops
 from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
@@ -44,6 +45,7 @@ class Parallel:
             for name in filter(_SWITCHES.match, dir(stock)):
                 if inspect.isfunction(method := inspect.getattr_static(cls, name)):
                     setattr(cls, name, between_calls(method))
+            warn_of_other_loops(cls, stock)
 
     @property
     def last_report(self) -> Report | None:

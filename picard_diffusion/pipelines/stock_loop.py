@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..engine.request import Request
 from ..engine.target import Target
-from ..engine.wavefront import Wavefront
 from ..internals import OFFLOAD_HOOK, blocks_of
 from ..networks.guards import obstacle_in, refuse
 from ..objects.origins import is_known_function
@@ -81,8 +80,8 @@ class PipelineCall:
             obstacle=lambda: obstacle_in(networks.models),
             may_edit=lambda: self._has_reached_in or self._rehearsal.is_unverified,
         )
-        sampler = Wavefront if options.depth is None else FixedDepth.of(pipe, options.depth)
-        self._request = Request(target, runner, options, sampler)
+        fixed = options.depth and functools.partial(FixedDepth, pipe.scheduler, options.depth)
+        self._request = Request(target, runner, options, fixed or None)
 
     @property
     def may_have_patched(self) -> bool:
@@ -221,9 +220,7 @@ class PipelineCall:
         try:
             with self._request.answering(False):
                 yield
-        except (
-            GeneratorExit
-        ):  # An interrupt has kept the block from starting, and the call is over.
+        except GeneratorExit:  # An interrupt kept the block from starting, and the call is over.
             raise
         except BaseException:
             self._stand_in()

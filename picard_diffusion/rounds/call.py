@@ -10,6 +10,7 @@ from torch import Tensor
 from ..objects.flat import CannotParallelize, Flat, cloned, equal
 from ..objects.modes import autocast_of, autocast_to, device_of
 from ..objects.trees import read
+from ..workers.arguments import AUTOCAST, NETWORK
 from .deferred import Deferred, flatten_call
 
 
@@ -30,11 +31,11 @@ class Call:
 
     @property
     def network(self) -> str:
-        return self.flat.leaves[0]
+        return self.flat.leaves[NETWORK]
 
     @property
     def autocast(self) -> torch.dtype | None:
-        return self.flat.leaves[1]
+        return self.flat.leaves[AUTOCAST]
 
     def outside_autocast(self) -> AbstractContextManager[Any]:
         """For our own arithmetic. The loop's autocast is meant for the network."""
@@ -51,7 +52,7 @@ def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     flat = flatten_call(name, args, kwargs)
     device = device_of(x for x in flat.leaves if type(x) is not Deferred)
     if (autocast := autocast_of(device)) is not None:
-        flat = flat.replaced({1: autocast})
+        flat = flat.replaced({AUTOCAST: autocast})
     if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in flat.leaves):
         raise CannotParallelize(
             "the network's arguments require gradients (if the loop takes none, run it under "

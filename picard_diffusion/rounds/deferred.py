@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..objects.flat import Flat
 from ..objects.trees import map_leaves
+from ..workers.arguments import Arguments, HelperCall, Link, MainCall
 from ..workers.batch import rows_of
 
 #: A ControlNet in guess mode sees the prompted rows only, and the loop puts zeros before them.
@@ -47,14 +48,15 @@ class Pending:
         tensors = {k: leaf for k, leaf in enumerate(like.leaves) if isinstance(leaf, Tensor)}
         return like.replaced({k: Deferred.of(self, k, x) for k, x in tensors.items()}).build()
 
-    def as_helper(self, form: Form) -> tuple[Any, ...]:
+    def as_helper(self, form: Form) -> HelperCall:
         """Its name and arguments, and a factor for each row of its outputs, if they need one."""
         if form == "as given":
-            return *self.call.build(), None
+            return HelperCall(*self.call.build())
         rows = rows_of(self.call)
         sample = next(x for x in self.call.leaves if _has_rows(x, rows) and x.ndim > 1)
         doubled = self.call.map(lambda x: torch.cat([x, x]) if _has_rows(x, rows) else x)
-        return *doubled.build(), torch.cat([sample.new_zeros(rows), sample.new_ones(rows)]).bool()
+        mask = torch.cat([sample.new_zeros(rows), sample.new_ones(rows)]).bool()
+        return HelperCall(*doubled.build())._replace(mask=mask)
 
 
 class Deferred(Tensor):
@@ -94,21 +96,18 @@ def resolved(tree: Any) -> Any:
 
 
 def flatten_call(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
-    """The call, the pending calls that it needs, and for each of their outputs, where it goes.
-
-    The leaf after the name is left for the call's autocast.
-    """
-    flat = Flat.of(((name, None, args, kwargs), (), ()))
+    """The call, the pending calls that it needs, and for each of their outputs, where it goes."""
+    flat = Flat.of(Arguments(MainCall(name, None, args, kwargs)))
     deferred = {k: leaf for k, leaf in enumerate(flat.leaves) if type(leaf) is Deferred}
     if not deferred:
         return flat
     resolved([x for x in deferred.values() if x.form == "zeros"])  # Their shapes are needed.
     waiting = {k: x for k, x in deferred.items() if not x.pending.is_made}
     helpers = list(dict.fromkeys((x.pending, x.form) for x in waiting.values()))
-    links = [(k, helpers.index((x.pending, x.form)), x.position) for k, x in waiting.items()]
+    links = [Link(k, helpers.index((x.pending, x.form)), x.position) for k, x in waiting.items()]
     values = {k: None if k in waiting else _value(x) for k, x in deferred.items()}
-    call, _, _ = flat.replaced(values).build()
-    return Flat.of((call, [pending.as_helper(form) for pending, form in helpers], links))
+    calls = [pending.as_helper(form) for pending, form in helpers]
+    return Flat.of(Arguments(flat.replaced(values).build().main, calls, links))
 
 
 def _has_rows(leaf: Any, rows: int) -> bool:

@@ -11,6 +11,7 @@ from ..networks.known import are_established, has_usual_arguments
 from ..networks.probe import Findings, Traces, require_stateless
 from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
+from ..workers.arguments import NETWORK
 from ..workers.batch import Batch, rows_of
 from ..workers.evaluation import Networks
 from ..workers.paths import recording_paths
@@ -192,9 +193,9 @@ class Rounds:
 
 def _networks_of(call: Flat) -> tuple[str, ...]:
     """The name of the call's network, and of the helpers that run with it."""
-    paths = call.layout.paths.items()
-    helpers = (call.leaves[k] for path, k in paths if path[0] == 1 and path[2:] == (0,))
-    return call.leaves[0], *helpers
+    if not call.layout.helpers:
+        return (call.leaves[NETWORK],)
+    return call.leaves[NETWORK], *(helper.network for helper in call.build().helpers)
 
 
 def _assembled(count: int, placed: list[Placed], replies: Replies) -> list[Any]:

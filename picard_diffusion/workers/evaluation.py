@@ -56,13 +56,13 @@ class Networks:
     @torch.no_grad()
     def answer(self, call: Flat) -> Flat:
         """Run the call's helpers, and then its network on their outputs."""
-        (name, autocast, *arguments), helpers, links = call.build()
-        with autocast_to(autocast, device_of(call.leaves)):
+        main, helpers, links = call.build()
+        with autocast_to(main.autocast, device_of(call.leaves)):
             if helpers:
-                outputs = [self._run(*helper[:3]).leaves for helper in helpers]
-                given = {k: _masked(outputs[h][j], helpers[h][3]) for k, h, j in links}
-                _, _, *arguments = call.replaced(given).build()[0]
-            answer = self._run(name, *arguments)
+                outputs = [self._run(x.network, x.args, x.kwargs).leaves for x in helpers]
+                given = {k: _masked(outputs[h][j], helpers[h].mask) for k, h, j in links}
+                main = call.replaced(given).build().main
+            answer = self._run(main.network, main.args, main.kwargs)
         self.layouts[answer.layout.name] = answer.layout
         return answer.map(cloned)  # A CUDA graph writes its next output over this one.
 

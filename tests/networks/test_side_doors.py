@@ -14,6 +14,7 @@ from doors import DOORS, a_context_variable, a_packages_global, a_thread_local, 
 from helpers import assert_same, draw, psnr, quiet, seeded, slow, use
 
 from picard_diffusion import DEMO_MODEL, parallelize, speculate
+from picard_diffusion.engine.scout import Scout
 from picard_diffusion.networks.watch import NetworkWatch
 
 STEPS = 24
@@ -100,23 +101,23 @@ def test_on_several_devices(door, monkeypatch):
 
 
 def test_a_flag_that_another_thread_sets_during_a_rehearsal_is_not_lost(stock, monkeypatch):
-    job, restore, steps = types.SimpleNamespace(is_cancelled=False), NetworkWatch.restore, []
+    job, run, steps = types.SimpleNamespace(is_cancelled=False), Scout._run, []
 
     def poll(layer, inputs):
         if job.is_cancelled:
             raise InterruptedError
 
-    def press_and_restore(watch):
+    def press_and_run(*given):
         if steps == [0]:
             (button := threading.Thread(target=setattr, args=(job, "is_cancelled", True))).start()
             button.join()
-        restore(watch)
+        run(*given)
 
     def on_step(pipe, step, t, tensors):
         steps.append(step)
         return tensors
 
-    monkeypatch.setattr(NetworkWatch, "restore", press_and_restore)
+    monkeypatch.setattr(Scout, "_run", press_and_run)
     stock.unet.register_forward_pre_hook(poll)
     with pytest.raises(InterruptedError):
         draw(parallelize(stock, window=4), steps=6, callback_on_step_end=on_step)

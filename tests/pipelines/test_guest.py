@@ -43,7 +43,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 NEAR = 5e-3
 SOME_HABITS = st.lists(st.sampled_from(HABITS), max_size=3, unique=True)
-REHEARSING = (applications.__file__, "/rehearsal/", "/stock_loop.py", "/surroundings.py")
+REHEARSING = (applications.__file__, "/rehearsal/", "/stock_loop.py", "/evaluator.py")
 
 
 def examples(count):
@@ -306,6 +306,7 @@ def test_to_another_thread_the_stand_ins_are_the_real_parts(stock):
         assert {*vars(stock.vae)} == decoder
         assert not any(handler.filters for handler in handlers)
         assert pipe.unet == stock.unet
+        pipe.unet.note = "kept"
         assert type(pickle.loads(pickle.dumps(pipe.vae))) is type(stock.vae)
         return pipe.vae.decode(pipe.unet(latents, 5, text).sample).sample, copy.copy(pipe)
 
@@ -317,6 +318,7 @@ def test_to_another_thread_the_stand_ins_are_the_real_parts(stock):
     with at_each_line(once, ["/guesser.py"]):
         image = draw(pipe, steps=8).images
     [(preview, twin)] = results
+    assert stock.unet.note == "kept"
     assert torch.equal(preview, use_it()[0])
     assert torch.equal(draw(twin, steps=8).images, image)
 

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 import torch
 import zoo
-from diffusers import DiffusionPipeline, ImagePipelineOutput, StableDiffusionPipeline
+from diffusers import (
+    ControlNetModel,
+    DiffusionPipeline,
+    ImagePipelineOutput,
+    StableDiffusionPipeline,
+)
 from helpers import quiet, seeded, slow
 from own_loops import Community, Momentum, build
 from PIL import Image
@@ -14,7 +19,6 @@ from zoo.inputs import photo
 from zoo.runs import NEAR, STEPS, run
 
 from picard_diffusion import parallelize
-from picard_diffusion.pipelines.other_loops import warn_of_other_loops
 
 
 def assert_parity(make, most_rounds=9):
@@ -215,10 +219,30 @@ class Inverting(Community):
 def test_a_loop_in_another_method_is_named():
     pipe, _ = build(Inverting)
     fast = parallelize(pipe)
-    warn_of_other_loops(type(fast), Inverting)
-    assert [name for name in vars(type(fast)) if name[0] != "_"] == ["invert"]
     given = torch.ones(1, 4, 8, 8), [torch.ones(1, 3, pipe.unet.config.cross_attention_dim)]
     for one in (pipe, fast):
         one.scheduler.set_timesteps(4)
     with pytest.warns(RuntimeWarning, match="this loop is in `invert`"):
         assert torch.equal(fast.invert(*given), pipe.invert(*given))
+
+
+class Joining(Community):
+    """Its ControlNet takes part from the sixth step on."""
+
+    def predict(self, x, t, texts):
+        down = mid = None
+        if t < self.scheduler.timesteps[4]:
+            down, mid = self.controlnet(x, t, texts[1], self.hint, return_dict=False)
+        more = {"down_block_additional_residuals": down, "mid_block_additional_residual": mid}
+        return [self.unet(x, t, texts[1], **more).sample] * 2
+
+
+def test_a_controlnet_that_joins_after_some_steps():
+    def make():
+        pipe, arguments = build(Joining)
+        torch.manual_seed(0)
+        control = ControlNetModel.from_unet(pipe.unet, conditioning_embedding_out_channels=(4, 4))
+        pipe.controlnet, pipe.hint = control.eval(), torch.ones(1, 3, 16, 16)
+        return pipe, arguments
+
+    assert_parity(make, 12)
