@@ -9,6 +9,7 @@ from typing import Any
 import diffusers
 from huggingface_hub import try_to_load_from_cache
 
+from ..internals import CLASS_NAME
 from ..notes import note, stage
 from .failures import hub_failure
 from .logs import download_bars, loading_stage
@@ -39,7 +40,7 @@ def current_id(model: str) -> str:
 def read_index(model: str) -> dict[str, Any]:
     """The model's list of components, unless loading it would run code of its own."""
     index = _either_index(model)
-    if not isinstance(index.get("_class_name"), str):
+    if not isinstance(index.get(CLASS_NAME), str):
         raise ValueError("its pipeline needs custom code, which is never run")
     for name, part in index.items():
         for library in _libraries(part):

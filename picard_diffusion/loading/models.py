@@ -15,7 +15,7 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
-from ..internals import CLASS_NAME
+from ..internals import CLASS_NAME  # noqa: E402
 from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402

@@ -181,6 +181,7 @@ def pipelines_held_by(models: list[Any]) -> list[Any]:
     """Those that the networks' unknown code and hooks can get at."""
     survey = Survey(models)
     roots = [*(code for _, code in survey.code), *survey.hooks]
+    roots += (hook for part in survey.parts for hook in internals.diffusers_hooks_of(part).values())
     reach = Reach(roots, [*survey.parts, *survey.processors], with_writes=True)
     return [thing for thing in reach.objects.values() if is_pipeline(type(thing))]
 

@@ -100,12 +100,9 @@ class RandomState:
 
 
 @contextmanager
-def preserve_rng(generators: Iterable[torch.Generator] | None = None) -> Iterator[None]:
-    """Rewind these generators after a block that seeds torch, and torch's global streams too.
-
-    Without generators nothing is rewound, since the block may not be what has drawn.
-    """
-    state = RandomState(() if generators is None else (*generators, *global_generators()))
+def preserve_rng(generators: Iterable[torch.Generator]) -> Iterator[None]:
+    """Rewind these generators after a block that seeds torch, and torch's global streams too."""
+    state = RandomState((*generators, *global_generators()))
     try:
         yield
     finally:
