@@ -89,7 +89,7 @@ class Latents:
         return same_marks([_first_row(ours[0])], [_first_row(theirs[0])])
 
     def all_else_is_same(self, one: Call, other: Call) -> bool:
-        """For snapshots of which one was taken against the other."""
+        """Whether only the latents differ. One call's snapshot must be taken against the other."""
         boxes, pairs = self.boxes(one), zip(one.flat.leaves, other.flat.leaves, strict=False)
         return one.shapes == other.shapes and all(
             a is b or k in boxes for k, (a, b) in enumerate(pairs)

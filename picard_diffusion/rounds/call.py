@@ -93,7 +93,7 @@ def snapshot(flat: Flat, earlier: Iterable[Call]) -> Flat:
 
 
 def is_same(one: Flat, other: Flat) -> bool:
-    """For snapshots of which one was taken against the other."""
+    """Compare leaves by identity, which holds only if `snapshot` has shared the equal ones."""
     pairs = zip(one.leaves, other.leaves, strict=False)
     return one.layout is other.layout and all(a is b for a, b in pairs)
 
