@@ -47,7 +47,6 @@ def test_the_diagonal_equals_plain_sweeps(stock, depth):
     assert sum(sizes) == output.report.evaluations == 20 * (depth + 1)
 
 
-@pytest.mark.slow
 def test_depth_reaches_the_sequential_image_and_warns_until_then(stock):
     expected = draw(use(stock, "Picard"), steps=40, guidance_scale=3).images
     qualities = []

@@ -116,7 +116,6 @@ def test_max_batch_size_caps_every_call(cap):
     assert max(sizes) == max(1, cap // 2 * 2)  # A pair is cut only if it must be.
 
 
-@pytest.mark.slow
 def test_memory_stays_flat():
     pipe, arguments = tiny.build("DDPM")
     fast = parallelize(pipe, window=2)
