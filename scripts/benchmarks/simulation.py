@@ -70,6 +70,7 @@ ROWS = [
     for case, fidelities, setups in [
         (Case("28", 28, 1), BOTH, [ONE, *RANKS, PAIRS, THREADS]),
         (Case("40-g4", 40, 4), BOTH, [ONE, *RANKS, PAIRS, THREADS]),
+        (Case("25-g7.5", 25, 7.5), BOTH, [ONE, *RANKS]),
         (Case("50", 50, 1), ["same"], RANKS),
         (Case("40-g7.5", 40, 7.5), ["same"], [*RANKS, PAIRS, THREADS]),
         (Case("50-g7.5-short", 50, 7.5, 0.05), ["same"], RANKS[:2]),

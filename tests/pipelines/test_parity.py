@@ -9,7 +9,7 @@ import torch
 from helpers import assert_same, batch_sizes, seeded, slow, use
 
 from picard_diffusion import parallelize
-from picard_diffusion.engine.drafts import Guesser
+from picard_diffusion.engine.guesser import Guesser
 from picard_diffusion.objects.flat import Flat
 
 SD, XL = "StableDiffusion", "StableDiffusionXL"

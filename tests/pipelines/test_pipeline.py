@@ -127,5 +127,5 @@ def test_the_public_surface():
     assert all(hasattr(picard_diffusion, name) for name in names.split())
     assert picard_diffusion.__all__ == names.split()
     arguments = "pipe window tolerance depth max_batch_size distributed timeout"
-    arguments += " devices context_parallel"
+    arguments += " devices context_parallel fidelity"
     assert list(inspect.signature(parallelize).parameters) == arguments.split()

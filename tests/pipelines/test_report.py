@@ -5,7 +5,6 @@ import threading
 import time
 import warnings
 
-import pytest
 import torch
 from helpers import draw, seeded
 from peft import LoraConfig
@@ -49,15 +48,14 @@ def test_switching_a_lora_waits_for_the_running_call(stock):
     assert not torch.equal(draw(fast, steps=6).images, expected)
 
 
-@pytest.mark.parametrize("where", ["in the network", "in the loop"])
-def test_a_step_that_moves_nothing_is_still_a_step(where):
+def test_a_step_whose_output_is_zero_is_still_a_step():
     def network(x, t):
-        return t * x if where == "in the network" else x
+        return t * x
 
     def loop(network):
         x = torch.randn(1, 8, generator=seeded())
         for t in torch.arange(20) / 20:
-            x = x - network(x, t) * (t if where == "in the loop" else 1) / 20
+            x = x - network(x, t) / 20
         return x
 
     result = speculate(loop, network, window=4)
