@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import socket
 import statistics
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -105,6 +106,7 @@ def in_processes(work, tasks: list, jobs: int) -> list:
 def on_ranks(size: int, work, *arguments):
     """Rank 0's result of `work(*arguments)`, on CPU processes of one thread, with no timings."""
     context = multiprocessing.get_context("forkserver")
+    os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # The server preloads before it has ours.
     context.set_forkserver_preload([work.__module__])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
