@@ -8,7 +8,7 @@ from typing import Any
 
 from ..objects.flat import CannotParallelize, Flat, is_float
 from ..rehearsal.base import NO_REPEAT, Guess, Rehearsal
-from ..rehearsal.isolation import Stop
+from ..rehearsal.endings import Stop
 from ..rounds.call import Answered, Call, is_same, snapshot
 from .continuity import Step
 from .drafts import RECENT, Drafts

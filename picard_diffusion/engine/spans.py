@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..objects.flat import Flat, equal
 from ..objects.trees import numbers, read
-from ..rehearsal.isolation import Stop
+from ..rehearsal.endings import Stop
 from ..rounds.call import Answered, Call
 from ..solver.curves import CUBIC, LINE, PARABOLA, roughness, through
 from ..solver.levels import widen

@@ -8,9 +8,6 @@ import torch
 
 from ..internals import function_modes, pop_function_mode
 from .copies import Copies
-from .endings import Stop
-
-__all__ = ["Stop", "isolated"]
 
 
 def isolated(copies: Copies, work: Callable[[], Any]) -> Any:
