@@ -76,14 +76,17 @@ def invoke(pipe: Any, *args: Any, **kwargs: Any) -> Any:
     check_depth(pipe, options)
     arguments = dict(zip(signature.parameters, args, strict=False)) | kwargs
     _check_compare(compare, arguments)
-    with one_call(pipe):
+
+    def run(options: Options) -> tuple[Any, Report]:
         require_denoiser(pipe, networks := PipelineNetworks(pipe))
         if not networks.has_denoiser:
-            warnings.warn(_NO_DENOISER, RuntimeWarning, stacklevel=3)
+            warnings.warn(_NO_DENOISER, RuntimeWarning, stacklevel=2)
             options = Options(distributed=False, _observer=STOCK)
         call = _Invocation(pipe, networks, options, bound, arguments)
         lead = call.compared if compare else call.sampled
-        output, report = ranks.run(pipe, networks, options, arguments, lead)
+        return ranks.run(pipe, networks, options, arguments, lead)
+
+    output, report = one_call(pipe, lambda: run(options))
     _reports.by_pipeline[pipe] = report
     if arguments.get("output") is None or not is_modular(pipe):
         with suppress(AttributeError):  # A tuple has no room for it.

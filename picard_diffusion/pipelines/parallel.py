@@ -164,14 +164,19 @@ def parallelize(
     fast: Any = object.__new__(kind) if isinstance(pipe, Parallel) else _blank(kind)
     require_denoiser(pipe, PipelineNetworks(pipe))
     check_depth(pipe, options)
-    with exclusive(pipe):
-        vars(fast).update(attributes_for(fast, pipe), _options=options)
-        vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
-        vars(fast).update({k: real(v) for k, v in vars(fast).items()})  # As from a callback.
-        if is_modular(pipe):  # Loading or replacing a component edits these.
-            vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in MODULAR_SPECS})
+    exclusive(pipe, lambda: _share_components(fast, pipe))
+    vars(fast)["_options"] = options
     remember_source(fast, pipe)
     return fast
+
+
+def _share_components(fast: Any, pipe: Any) -> None:
+    """Give `fast` the attributes of `pipe`, with its own copy of those that keep state."""
+    vars(fast).update(attributes_for(fast, pipe))
+    vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
+    vars(fast).update({k: real(v) for k, v in vars(fast).items()})  # As from a callback.
+    if is_modular(pipe):  # Loading or replacing a component edits these.
+        vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in MODULAR_SPECS})
 
 
 def _blank(stock: type) -> Any:

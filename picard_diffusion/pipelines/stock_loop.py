@@ -142,9 +142,9 @@ class PipelineCall:
         if self._rehearsal.scope is not None:
             raise Stop("it calls another pipeline between steps")
         bound = inspect.signature(inner.__call__).bind(*args, **kwargs)
-        with self._aside(), one_call(inner):
-            call = PipelineCall(inner, self._networks, bound, self._runner, self._options)
-            output, report = call.run()
+        given = inner, self._networks, bound, self._runner, self._options
+        with self._aside():
+            output, report = one_call(inner, lambda: PipelineCall(*given).run())
         self._inner_reports.append(report)
         return output
 

@@ -45,6 +45,9 @@ class Served(DiffusionPipeline):
                 x = habit.after(x, step)
         return x
 
+    def set_adapters(self):
+        """Has the name of a method that must wait for a running call."""
+
     def predict(self, x, t, step):
         with contextlib.ExitStack() as stack:
             for habit in self.habits:

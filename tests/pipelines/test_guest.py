@@ -123,6 +123,38 @@ def test_an_interrupt_at_any_line_reaches_the_caller_and_leaves_nothing(habits, 
     assert_same(on_another_thread(pipe), served([])(), NEAR)
 
 
+@pytest.mark.parametrize("use_it", [Served.__call__, Served.set_adapters, parallelize])
+def test_an_interrupt_while_locks_are_taken_or_released_leaves_none_held(use_it):
+    def interrupt():
+        if next(lines) == len(kept):
+            raise KeyboardInterrupt
+
+    expected, kept = served([])(), []
+    while True:
+        pipe, lines = served([], lambda pipe: fast(pipe, window=1)), itertools.count()
+        try:
+            with at_each_line(interrupt, ["/pipelines/locks.py"]):
+                getattr(type(pipe), use_it.__name__, use_it)(pipe)
+            break
+        except KeyboardInterrupt as error:
+            kept.append(error)  # As a notebook does, so that no frame is freed.
+        assert torch.equal(on_another_thread(pipe), expected)
+        assert torch.equal(pipe(), expected)
+    assert len(kept) > 10
+
+
+def test_a_call_from_inside_a_call_is_refused_and_the_next_one_runs():
+    class Again(Habit):
+        def after(self, x, step):
+            return pipe()
+
+    pipe = served([Again], lambda pipe: fast(pipe, window=1))
+    with pytest.raises(RuntimeError, match="cannot be called from its own"):
+        pipe()
+    pipe.habits = []
+    assert torch.equal(pipe(), served([])())
+
+
 class OnGuesses(Habit):
     """Does something at the fourth step, which a rehearsal comes to before the real loop."""
 
