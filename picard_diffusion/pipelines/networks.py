@@ -11,6 +11,7 @@ from ..objects.standin import real
 from ..workers.evaluation import Networks
 
 _DENOISERS = ("unet", "transformer")
+_VAGUE_DENOISERS = ("decoder", "denoiser", "dit", "model", "prior")
 _HELPERS = ("controlnet", "brushnet")
 _OTHERS = ("vae", "vqvae", "encoder", "movq", "vqgan")
 _TIMES = {"timestep", "timesteps", "timestep_ratio", "t", "sigma", "decoder_noise_time"}
@@ -54,6 +55,13 @@ def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
 def is_inner_pipeline(part: Any) -> bool:
     """One that is parallel already keeps its own settings."""
     return isinstance(part, DiffusionPipeline) and not hasattr(type(part), "_stock_class")
+
+
+def likely_denoisers_of(kind: Any) -> set[str]:
+    """The attributes in which a pipeline of this class may keep a denoiser, going by names."""
+    names = inspect.signature(kind.__init__).parameters
+    named = {name for name in names if any(word in name for word in _DENOISERS)}
+    return {*_DENOISERS, *named, *(names.keys() & _VAGUE_DENOISERS)}
 
 
 def _helps(name: str) -> bool:
