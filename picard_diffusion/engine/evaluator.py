@@ -8,8 +8,9 @@ from itertools import takewhile
 
 from ..internals import offload_hook_of
 from ..networks.guards import cache_in, refuse, refuse_cache
+from ..networks.parts import one_survey
 from ..networks.probe import StatefulError
-from ..networks.watch import NetworkWatch, diffusers_hooks_in
+from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
 from ..objects.interruptions import is_interruption
 from ..options import Options
@@ -38,13 +39,16 @@ class Evaluator:
     """
 
     def __init__(self, target: Target, runner: Runner, options: Options) -> None:
-        refuse_cache(models := target.models)
+        models = target.models
         self.models, self.runner, self._options, self._target = models, runner, options, target
-        self._watch = NetworkWatch(models)
-        helpers = target.helpers if self._watch.runs_unknown_code else ()
+        with one_survey(models):
+            refuse_cache(models)
+            self._watch = watch = NetworkWatch(models)
+            self.rounds = Rounds(target.networks, models, runner, options.max_batch_size, watch)
+        helpers = target.helpers if watch.runs_unknown_code else ()
         watches = {name: NetworkWatch([target.networks[name]]) for name in helpers}
         self._helper_watches = {k: watch for k, watch in watches.items() if watch.runs_unknown_code}
-        self.rounds = Rounds(target.networks, models, runner, options.max_batch_size, self._watch)
+        self._is_settled = False  # Whether the networks have run without changing themselves.
         self.history: list[Sequence[int]] = []
         self.seconds: dict[int, float] = {}
         self.edits, self._was_edited, self.load = 0, False, Load()
@@ -76,7 +80,7 @@ class Evaluator:
             return False
         if hook := self._watch.new_hook():
             raise CannotParallelize(f"the loop has set up {hook}")
-        if not (self._was_edited or self._watch.changed()):
+        if not (self._was_edited or self._sees_edit()):
             return False
         self.require_steady_helpers(is_late=True)
         self.last_edit = self._watch.what_changed() or self.last_edit
@@ -85,12 +89,14 @@ class Evaluator:
                 "the loop changed the network, which its copies cannot follow "
                 f"(it set {self.last_edit})"
             )
-        if obstacle := self._target.obstacle() or cache_in(self.models):
-            raise CannotParallelize(f"the loop has set up {obstacle}")
-        self.edits, self._was_edited, self._edition = self.edits + 1, False, object()
-        self._hooks_after_edits.add(diffusers_hooks_in(self.models))
-        self._watch.take()
-        self.rounds.invalidate()
+        with one_survey(self.models) as survey:
+            if obstacle := self._target.obstacle() or cache_in(self.models):
+                raise CannotParallelize(f"the loop has set up {obstacle}")
+            self.edits, self._was_edited, self._edition = self.edits + 1, False, object()
+            hooks = (f"{name} ({type(hook).__name__})" for name, hook in survey.diffusers_hooks)
+            self._hooks_after_edits.add(frozenset(hooks))
+            self._watch.follow()
+            self.rounds.invalidate()
         return True
 
     def require_steady_helpers(self, is_late: bool = False) -> None:
@@ -128,7 +134,8 @@ class Evaluator:
     @contextmanager
     def outside_a_round(self) -> Iterator[None]:
         """A block that runs a network, without hiding an edit that the loop has made before."""
-        self._was_edited |= self._watch.changed()
+        self._was_edited |= self._sees_edit()
+        self._is_settled = False
         try:
             yield
         finally:
@@ -160,8 +167,21 @@ class Evaluator:
         finally:
             self._follow()
 
+    def _sees_edit(self) -> bool:
+        """A loop that has not touched the networks can have changed only what their code reads."""
+        return self._watch.changed() if self._target.may_edit() else self._watch.reads_changed()
+
     def _follow(self) -> None:
-        for watch in (self._watch, *self._helper_watches.values()):
+        """Accept what the networks have just done to themselves.
+
+        While the loop cannot edit them, nobody compares their layers, so once they have settled
+        those are not followed either. If it then does touch them, any difference counts as an edit.
+        """
+        if self._is_settled and not self._target.may_edit():
+            self._watch.follow_reads()
+        else:
+            self._is_settled = not self._watch.follow()
+        for watch in self._helper_watches.values():
             watch.follow()
 
     def _tell_threads(self) -> None:

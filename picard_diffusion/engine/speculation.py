@@ -12,7 +12,7 @@ from torch import nn
 
 from ..checks import Fidelity, Tolerance
 from ..internals import parameters_of
-from ..networks.watch import parts_of
+from ..networks.parts import parts_of
 from ..objects.modes import device_of
 from ..objects.state import State
 from ..observer import STOCK

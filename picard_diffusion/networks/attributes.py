@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .. import internals
 from ..objects import views
-from ..objects.holders import EVERY_MODULE_HAS
+from .parts import Survey
 
 _TABLES = (internals.PARAMETERS, internals.BUFFERS, internals.CHILDREN)
 
 
 class OwnAttributes:
-    """The attributes of these parts, and the dicts and lists among them.
+    """The attributes of the surveyed parts and processors, and the dicts and lists among them.
 
     Args:
         keeps_values: Also keep a copy of each tensor that is no weight.
@@ -25,24 +25,26 @@ class OwnAttributes:
         tensors: All that the parts hold directly.
     """
 
-    def __init__(self, parts: list[Any], keeps_values: bool) -> None:
-        self._parts, self._live = parts, list[Any]()
+    def __init__(self, survey: Survey, keeps_values: bool) -> None:
+        self._parts = [*survey.parts, *survey.processors]
+        self._live: list[Any] = [*map(vars, self._parts)]
+        self._owners = [*self._parts]  # Of each live container.
+        # A module in TorchScript has no dicts for its tables.
+        modules = [x for x in self._parts if isinstance(x.__dict__.get(internals.PARAMETERS), dict)]
         held: list[Any] = []
-        for part in parts:
-            self._live.append(attributes := vars(part))
-            if isinstance(attributes.get(internals.PARAMETERS), dict):  # TorchScript's is none.
-                weights, buffers, _ = tables = [attributes[key] for key in _TABLES]
-                self._live += tables
-                self._live += filter(None, map(attributes.get, internals.FORWARD_HOOK_TABLES))
-                held += weights.values()
-                held += buffers.values()
-            for key in attributes.keys() - EVERY_MODULE_HAS:
-                if (kind := type(value := attributes[key])) is dict or kind is list:
-                    self._live.append(value)
-                elif kind is Tensor:
-                    held.append(value)
-                elif key == internals.HOOK_REGISTRY:
-                    self._live += _containers_of(value)
+        for name in (*_TABLES, *internals.FORWARD_HOOK_TABLES):
+            owners = modules if name in _TABLES else [x for x in modules if x.__dict__.get(name)]
+            tables = [x.__dict__[name] for x in owners]
+            self._owners += owners
+            self._live += tables
+            if name in (internals.PARAMETERS, internals.BUFFERS):
+                held += [tensor for table in tables if table for tensor in table.values()]
+        for part, key, value in survey.held:
+            if type(value) is Tensor:
+                held.append(value)
+            for container in _containers_in(key, value):
+                self._owners.append(part)
+                self._live.append(container)
         self.tensors: list[Tensor] = [tensor for tensor in held if tensor is not None]
         kept = filter(_is_plain_float, self.tensors if keeps_values else ())
         self._values = [views.Numbers("a tensor of the network", tensor) for tensor in kept]
@@ -55,13 +57,11 @@ class OwnAttributes:
         return _differ(self._live, self._saved)
 
     def views(self) -> Iterator[views.View]:
-        """On all that may have changed."""
+        """Views on all that may have changed."""
         yield from self._values
         if not self.changed():
             return
-        parts, part = {id(vars(part)): part for part in self._parts}, None
-        for live, saved in zip(self._live, self._saved, strict=True):
-            part = parts.get(id(live), part)  # A part's containers follow its attributes.
+        for part, live, saved in zip(self._owners, self._live, self._saved, strict=True):
             if _differ(live, saved):
                 yield Held(part, live, saved)
 
@@ -98,7 +98,7 @@ class ClassMembers:
         self._saved = [members.copy() for members in self._live]
 
     def views(self) -> Iterator[views.View]:
-        """Python adds special members by itself, as when an instance is first copied."""
+        """Views on the classes that have changed, less the special members that Python adds."""
         for kind, live, saved in zip(self._classes, self._live, self._saved, strict=True):
             if _differ(live, saved):
                 keys = {key for key in (*live, *saved) if key[:2] != "__" or key == "__call__"}
@@ -107,10 +107,12 @@ class ClassMembers:
                 yield view
 
 
-def _containers_of(registry: Any) -> list[Any]:
-    """The parts of one of diffusers' hook registries that adding or removing a hook changes."""
-    own = [value for value in vars(registry).values() if type(value) in (dict, list)]
-    return [*own, *map(vars, internals.hook_chain_of(registry))]
+def _containers_in(key: str, value: Any) -> list[Any]:
+    """An attribute that is a dict or a list, or those that a new hook of diffusers' changes."""
+    if key != internals.HOOK_REGISTRY:
+        return [value] if type(value) in (dict, list) else []
+    own = [inner for inner in vars(value).values() if type(inner) in (dict, list)]
+    return [*own, *map(vars, internals.hook_chain_of(value))]
 
 
 def _is_plain_float(tensor: Tensor) -> bool:

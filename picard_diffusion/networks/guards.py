@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import internals
-from .parts import parts_of, processor_of
+from .parts import processor_of, survey_of
 
 SEQUENTIALLY = (
     'sample sequentially with window=1 and fidelity="same" (and distributed=False on several ranks)'
@@ -38,11 +38,11 @@ def refuse_cache(models: list[Any]) -> None:
 
 def obstacle_in(models: list[Any]) -> str | None:
     """The first thing in these networks that keeps state, or is a patch that may."""
-    return _first(lambda part: _cache(part) or _patch(part), models)
+    return _first(lambda part: _cache(part) or _patch(part), survey_of(models).notable)
 
 
 def cache_in(models: list[Any]) -> str | None:
-    return _first(_cache, models)
+    return _first(_cache, survey_of(models).notable)
 
 
 def row_mixer_in(models: list[Any]) -> str | None:
@@ -52,20 +52,22 @@ def row_mixer_in(models: list[Any]) -> str | None:
         name = type(processor_of(part)).__name__
         return f"the attention processor {name}" if name.startswith("PAG") else None
 
-    return _first(perturbed_attention, models)
+    return _first(perturbed_attention, survey_of(models).notable)
 
 
 def split_in(models: list[Any]) -> str | None:
     """What spreads one call of these networks over several ranks."""
-    return _first(_split, models)
+    survey = survey_of(models)
+    has_shards = any(kind.__name__ == "DTensor" for kind in {*map(type, survey.weights)})
+    return _first(_split, survey.parts if has_shards else survey.notable)
 
 
 def is_compiled(models: list[Any]) -> bool:
-    return any(map(internals.is_compiled_part, parts_of(models)))
+    return any(map(internals.is_compiled_part, survey_of(models).notable))
 
 
-def _first(find: Callable[[Any], str | None], models: list[Any]) -> str | None:
-    return next(filter(None, map(find, parts_of(models))), None)
+def _first(find: Callable[[Any], str | None], parts: list[Any]) -> str | None:
+    return next(filter(None, map(find, parts)), None)
 
 
 def _cache(part: Any) -> str | None:

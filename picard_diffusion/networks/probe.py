@@ -12,8 +12,9 @@ from ..objects.reach import Reach
 from ..objects.trees import same
 from ..objects.views import Attributes, Change, Numbers
 from .attributes import Held
+from .descriptions import behaviour_of, code_of
 from .guards import SEQUENTIALLY, SKIPPING
-from .parts import PROCESSOR, Survey
+from .parts import PROCESSOR, Survey, survey_of
 from .watch import NetworkWatch
 
 _findings: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -41,15 +42,14 @@ class Findings:
     """
 
     def __init__(self, models: list[Any], watch: NetworkWatch) -> None:
-        survey, reach = watch.survey, watch.reach
+        survey, reach = survey_of(models), watch.reach
         self.suspects = [*dict.fromkeys([*(name for name, _ in survey.code), *_training(survey)])]
         self.is_unknown = bool(survey.code or survey.hooks)
-        self.hooks = tuple(map(_code_of, survey.hooks))
-        code = [function for _, function in survey.code]
+        self.hooks = tuple(map(code_of, survey.hooks))
         self.thread_local = reach.thread_local
         outside = (view.saved for view in reach.views if type(view.saved) is dict)
         flags = frozenset(key for saved in outside for key, value in saved.items() if value is True)
-        key = hash((*map(_code_of, code), survey.switches(), flags, *map(id, models[1:])))
+        key = hash((behaviour_of(models), flags))
         try:
             of_model = _findings.setdefault(getattr(models[0], "__self__", models[0]), {})
         except TypeError:  # It has no hash, or takes no weak reference.
@@ -116,14 +116,12 @@ class Traces:
             survey = self.watch.survey
             code = [function for its_name, function in survey.code if its_name == name]
             own = {id(function) for function in code}
-            parts = [
-                part
-                for part in (*survey.parts, *survey.processors)
-                if id(part) in own
-                or name.endswith(f" of {type(part).__name__}")
-                or not is_foreign_module(type(part).__module__)
-            ]
-            self._reaches[name] = Reach(code, parts, with_writes=True)
+
+            def is_handed(part: Any) -> bool:
+                is_own = id(part) in own or name.endswith(f" of {type(part).__name__}")
+                return is_own or not is_foreign_module(type(part).__module__)
+
+            self._reaches[name] = survey.reach(code, with_writes=True, among=is_handed)
         return self._reaches[name]
 
 
@@ -202,10 +200,6 @@ def _keeps_tensor(change: Change) -> bool:
     return is_own and type(new) is Tensor and new.is_floating_point() and not new.is_meta
 
 
-def _code_of(function: Any) -> Any:
-    return getattr(function, "__code__", type(function))
-
-
 def _training(survey: Survey) -> list[str]:
     """The layers that draw noise or keep statistics until `.eval()` is called."""
 
@@ -213,5 +207,5 @@ def _training(survey: Survey) -> list[str]:
         is_dropout = isinstance(part, nn.Dropout)
         return part.p > 0 if is_dropout else vars(part).get("track_running_stats", False)
 
-    parts = (part for part in survey.parts if vars(part).get("training") and is_active(part))
+    parts = [part for part in survey.parts if part.__dict__.get("training") and is_active(part)]
     return [f"the forward of {type(part).__name__}" for part in parts]

@@ -4,36 +4,31 @@ That is the network itself, as with a new LoRA or an adapter's scale. It is also
 unknown code reads besides its arguments, such as a global or a context variable with the step.
 """
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 from itertools import chain
+from types import FunctionType
 from typing import Any
 
+from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .. import internals
 from ..objects import views
-from ..objects.callers import Callers
-from ..objects.holders import is_pipeline
+from ..objects.names import usage_of
 from ..objects.origins import is_foreign_function, is_foreign_module
-from ..objects.reach import Reach
 from ..objects.views import Change
 from .attributes import ClassMembers, OwnAttributes
-from .parts import Survey, diffusers_hooks_in, hooks_in, parts_of, processor_of, unknown_code
+from .parts import hooks_on, parts_of, survey_of
 
-__all__ = [
-    "NetworkWatch",
-    "diffusers_hooks_in",
-    "hooks_in",
-    "parts_of",
-    "pipelines_held_by",
-    "processor_of",
-    "unknown_code",
-]
 _NUMBERS = (bool, int, float)
 
 
 class NetworkWatch:
     """A snapshot of all that decides what the networks compute, cheap enough for every step.
+
+    It has two halves. The build is the networks themselves and the library code that they run. The
+    reads are the variables that their unknown code can get at.
 
     Args:
         for_traces: Watch for what a call of the networks leaves behind. That adds the variables
@@ -47,7 +42,7 @@ class NetworkWatch:
 
     def __init__(self, models: list[Any], for_traces: bool = False) -> None:
         self._models, self._for_traces = models, for_traces
-        self._outer_modes, self._set_by_loop = _modes(), set[str]()
+        self._outer_modes = _modes()
         self._next_hook: int
         self._take_all()
 
@@ -56,16 +51,13 @@ class NetworkWatch:
         """If so, even a loop that never touches the networks can change what they compute."""
         return bool(self._roots)
 
-    def take(self) -> None:
-        """Bring the snapshot up to date, and accept any hooks that are new."""
-        if self.new_hook():
-            self._take_all()
-        else:
-            self.follow()
-
     def changed(self) -> bool:
         """Whether anything differs from the snapshot."""
-        return self._build_changed() or self._values_changed()
+        return self._build_changed() or bool(self._weights.written()) or self.reads_changed()
+
+    def reads_changed(self) -> bool:
+        """Whether anything differs that their unknown code reads. This looks at no layer."""
+        return any(view.changes() for view in self.reach.views) or bool(self._read.written())
 
     def changes(self) -> Iterator[Change]:
         """All that differs, which takes longer to find than whether anything does."""
@@ -73,46 +65,14 @@ class NetworkWatch:
         for change in (change for view in self._views() for change in view.changes()):
             seen.add(id(change.view.owner))
             yield change
-        counts = zip(self._tensors, self._writes, self._count_writes(), strict=True)
-        for tensor in (x for x, old, new in counts if old != new and id(x) not in seen):
-            name = self.reach.tensor_names.get(id(tensor)) or self._own.name_of(tensor)
-            yield Change(views.View(name, tensor), views.WHOLE, None, None)
+        for tensor in (*self._weights.written(), *self._read.written()):
+            if id(tensor) not in seen:
+                name = self.reach.tensor_names.get(id(tensor)) or self._own.name_of(tensor)
+                yield Change(views.View(name, tensor), views.WHOLE, None, None)
 
     def what_changed(self) -> str | None:
         """The name of one thing that differs, for a message."""
         return next((change.name for change in self.changes()), None)
-
-    def follow(self) -> None:
-        """Bring the snapshot up to date, after the networks have run."""
-        is_rebuilt = self._build_changed()
-        if not (is_rebuilt or self._values_changed()):
-            return
-        if not all(map(_is_of_a_number, self.changes())):
-            self._take_all() if is_rebuilt else self._take_reach()
-            return
-        self._own.refresh()
-        self._classes.refresh()
-        for view in (*self._patches, *self.reach.views):
-            view.refresh()
-        self._writes = self._count_writes()
-
-    def restore(self) -> None:
-        """Put the variables back, and take off new hooks. Weights are the caller's to restore.
-
-        What only another thread can have changed, such as a flag that cancels the job, stays.
-        """
-        if self.new_hook():
-            for part in parts_of(self._models):
-                for name in (*internals.FORWARD_HOOK_TABLES, *internals.FORWARD_HOOK_FLAGS):
-                    table = vars(part).get(name, {})
-                    for number in [number for number in table if number >= self._next_hook]:
-                        del table[number]
-        callers = Callers(chain(self.survey.parts, self.survey.processors))
-        for view in self.reach.views:
-            view.undo([x for x in view.changes() if self._is_to_be_undone(x, callers)])
-        for view in chain(self._own.views(), self._classes.views(), self._patches):
-            view.undo(view.changes())
-        self._writes = self._count_writes()
 
     def new_hook(self) -> str | None:
         """The name of a forward hook that was added since the snapshot.
@@ -121,28 +81,57 @@ class NetworkWatch:
         """
         if self._next_hook == RemovableHandle.next_id:
             return None
-        hooks = hooks_in(self._models).items()
+        hooks = hooks_on(parts_of(self._models)).items()
         name = next((name for number, (_, name) in hooks if number >= self._next_hook), None)
         self._next_hook = self._next_hook if name else RemovableHandle.next_id
         return name
 
-    def _is_to_be_undone(self, change: Change, callers: Callers) -> bool:
-        if self._for_traces or change.name in self._set_by_loop:
-            return True
-        if is_loops := callers.can_make(change):
-            self._set_by_loop.add(change.name)
-        return is_loops
+    def follow(self) -> bool:
+        """Bring the snapshot up to date, and say whether the networks themselves had changed."""
+        if not self._build_changed():
+            if were_written := bool(self._weights.written()):
+                self._weights.refresh()
+            self.follow_reads()
+            return were_written
+        if all(map(_is_of_a_number, self.changes())):
+            for snapshot in (self._own, self._classes, *self._patches, *self.reach.views):
+                snapshot.refresh()
+        else:
+            self._take_all()
+        return True
+
+    def follow_reads(self) -> None:
+        """Bring up to date what their unknown code reads."""
+        changes = [change for view in self.reach.views for change in view.changes()]
+        if self._read.written() or not all(map(_is_of_a_number, changes)):
+            self._take_reach()
+        else:
+            for change in changes:
+                change.view.refresh()
+
+    def restore(self) -> None:
+        """Put the variables back, and take off new hooks. Weights stay as they are."""
+        if self.new_hook():
+            for part in parts_of(self._models):
+                for name in (*internals.FORWARD_HOOK_TABLES, *internals.FORWARD_HOOK_FLAGS):
+                    table = vars(part).get(name, {})
+                    for number in [number for number in table if number >= self._next_hook]:
+                        del table[number]
+        for view in self._views():
+            view.restore()
+        self._weights.refresh()
+        self._read.refresh()
 
     def _take_all(self) -> None:
-        self.survey = survey = Survey(self._models)
-        self._own = OwnAttributes([*survey.parts, *survey.processors], self._for_traces)
+        self.survey = survey = survey_of(self._models)
+        self._own = OwnAttributes(survey, self._for_traces)
+        self._weights, self._classes = _Writes(self._own.tensors), ClassMembers(survey.classes)
         self._patches = [
-            *(views.Attributes(x.__name__, x, names) for x, names in survey.namespaces()),
+            *(views.Attributes(x.__name__, x, names) for x, names in _called_by(survey.classes)),
             views.Reading("the attention backend", lambda: [internals.default_attention_backend()]),
             views.Reading("the modes of torch", self._inner_modes),
             *(views.Contents("the global hooks", x) for x in internals.global_forward_hooks()),
         ]
-        self._classes = ClassMembers(survey.classes)
         self._roots = [code for _, code in survey.code]
         if not self._for_traces:
             patches = [x for view in self._patches for x in view.saved.values()]
@@ -153,11 +142,8 @@ class NetworkWatch:
         self._take_reach()
 
     def _take_reach(self) -> None:
-        parts = *self.survey.parts, *self.survey.processors
-        self.reach = Reach(self._roots, parts, with_writes=self._for_traces)
-        tensors = (*self._own.tensors, *self.reach.tensors)
-        self._tensors = [x for x in tensors if not x.is_inference()]
-        self._writes = self._count_writes()
+        self.reach = self.survey.reach(self._roots, with_writes=self._for_traces)
+        self._read = _Writes(self.reach.tensors)
 
     def _views(self) -> Iterator[views.View]:
         return chain(self.reach.views, self._own.views(), self._classes.views(), self._patches)
@@ -166,24 +152,42 @@ class NetworkWatch:
         patched = (*self._classes.views(), *self._patches)
         return self._own.changed() or any(view.changes() for view in patched)
 
-    def _values_changed(self) -> bool:
-        return self._count_writes() != self._writes or any(v.changes() for v in self.reach.views)
-
-    def _count_writes(self) -> list[int]:
-        return internals.counts_of_writes(self._tensors)
-
     def _inner_modes(self) -> list[Any]:
         """Those that the loop has entered. One around the whole call cannot know the step."""
         return [mode for mode in _modes() if mode not in self._outer_modes]
 
 
-def pipelines_held_by(models: list[Any]) -> list[Any]:
-    """Those that the networks' unknown code and hooks can get at."""
-    survey = Survey(models)
-    roots = [*(code for _, code in survey.code), *survey.hooks]
-    roots += (hook for part in survey.parts for hook in internals.diffusers_hooks_of(part).values())
-    reach = Reach(roots, [*survey.parts, *survey.processors], with_writes=True)
-    return [thing for thing in reach.objects.values() if is_pipeline(type(thing))]
+class _Writes:
+    """Torch's counts of the writes to some tensors."""
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        self._tensors = [x for x in tensors if not x.is_inference()]
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._counts = internals.counts_of_writes(self._tensors)
+
+    def written(self) -> list[Tensor]:
+        if (counts := internals.counts_of_writes(self._tensors)) == self._counts:
+            return []
+        return [x for x, a, b in zip(self._tensors, self._counts, counts, strict=True) if a != b]
+
+
+def _called_by(classes: list[type]) -> Iterable[tuple[Any, set[str]]]:
+    """Where a patch could replace a function that the libraries' layers call, and its names."""
+    named: dict[Any, set[str]] = {}
+    for kind in classes:
+        home, own = sys.modules.get(kind.__module__), vars(kind)
+        method: Any = own.get("forward") or own.get("__call__")
+        while hasattr(method, "__wrapped__"):
+            method = method.__wrapped__
+        if home and type(method) is FunctionType and not is_foreign_module(kind.__module__):
+            usage = usage_of(method.__code__)
+            named.setdefault(home, set()).update(usage.variables)
+            named.setdefault(nn.functional, set()).update(usage.attributes)
+    if classes:
+        named.setdefault(nn.functional, set()).add("scaled_dot_product_attention")
+    return named.items()
 
 
 def _is_of_a_number(change: Change) -> bool:

@@ -11,9 +11,9 @@ from typing import Any
 
 from torch import nn
 
+from .classes import EVERY_MODULE_HAS, foreign_methods, has_config, is_config, library_has
 from .names import usage_of
 from .origins import (
-    is_foreign_function,
     is_foreign_module,
     is_neutral_module,
     is_our_module,
@@ -22,8 +22,6 @@ from .origins import (
 from .variables import PLAIN
 from .views import Attributes, SharedFlags, View, attributes_of
 
-#: The attributes that say nothing of a particular module.
-EVERY_MODULE_HAS = frozenset(vars(nn.Module()))
 _PLAIN_MODULES = {"argparse", "collections", "multiprocessing.sharedctypes", "types", "weakref"}
 _BUILDING = {"__init__", "__new__", "__post_init__"}
 _NEVER_RUN = {
@@ -53,15 +51,16 @@ class Holder:
 
     def offered(self) -> Iterable[str]:
         if self._is_part:
-            return self.attributes.keys() - EVERY_MODULE_HAS
+            return self.attributes.keys() - EVERY_MODULE_HAS.keys()
         return [key for key in (*self.attributes, *self._methods) if type(key) is str]
 
     def implied(self) -> list[tuple[str, Any]]:
         """What code can read without naming it, as by indexing the object."""
         if self._is_namespace and not self._is_library:
             return self.take("__getattr__") if type(self.owner) is ModuleType else []
-        keys = (key for key in _LOOKUPS if key in self._methods and not _has_config(self.owner))
-        return [found for key in keys for found in self.take(key)]
+        if not self._methods or has_config(type(self.owner)):  # It looks up its config only.
+            return []
+        return [found for key in _LOOKUPS if key in self._methods for found in self.take(key)]
 
     def take(self, key: str) -> list[tuple[str, Any]]:
         """The values to which this attribute leads, each with its name for a message."""
@@ -114,25 +113,7 @@ def can_enter(kind: type) -> bool:
     if is_standard_module(home):
         is_of_threads = issubclass(kind, threading.local | threading.Event | threading.Thread)
         return is_of_threads or home in _PLAIN_MODULES
-    return not is_our_module(home) or hasattr(kind, "config_name")
-
-
-def leads_anywhere(part: Any) -> bool:
-    """Most of a network's layers are a library's, and hold nothing but numbers and words."""
-    attributes = vars(part)
-    own = map(attributes.get, attributes.keys() - EVERY_MODULE_HAS)
-    return not PLAIN.issuperset(map(type, own)) or is_foreign_module(type(part).__module__)
-
-
-def is_pipeline(kind: type) -> bool:
-    return hasattr(kind, "components")
-
-
-def function_in(member: Any) -> Any:
-    """The function inside a property, a static method or a class method."""
-    if (kind := type(member)) is property:
-        return member.fget
-    return member.__func__ if kind is staticmethod or kind is classmethod else member
+    return not is_our_module(home) or has_config(kind)
 
 
 def implicit_methods(kind: type, is_built: bool, is_called: bool) -> list[Any]:
@@ -141,17 +122,13 @@ def implicit_methods(kind: type, is_built: bool, is_called: bool) -> list[Any]:
     Python calls the special ones, and a library's class calls those that override its own.
     """
     unused = _NEVER_RUN | (set() if is_built else _BUILDING)
-    known = [vars(base) for base in kind.__mro__ if not is_foreign_module(base.__module__)]
 
     def can_run(key: str) -> bool:
         if key[:2] == key[-2:] == "__":
             return key not in unused and (is_called or key != "__call__")
-        return is_called and any(key in members for members in known)
+        return is_called and library_has(kind, key)
 
-    bases = (base for base in kind.__mro__[:-1] if base is not nn.Module)
-    members = (item for base in bases for item in [*vars(base).items()])
-    functions = ((key, function_in(member)) for key, member in members)
-    return [x for key, x in functions if is_foreign_function(x) and can_run(key)]
+    return [method for key, method in foreign_methods(kind) if can_run(key)]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -164,11 +141,6 @@ def _library_methods(kind: type) -> dict[str, FunctionType]:
                 if type(function := getattr(member, "fget", member)) is FunctionType:
                     methods[key] = inspect.unwrap(function)
     return {key: method for key, method in methods.items() if type(method) is FunctionType}
-
-
-def _has_config(owner: Any) -> bool:
-    """Diffusers' objects look up nothing but their config, which cannot change."""
-    return hasattr(type(owner), "config_name")
 
 
 def _is_no_module(value: Any) -> bool:
@@ -188,4 +160,4 @@ def _is_number(value: Any) -> bool:
 
 def _is_mutable(value: Any) -> bool:
     kind = type(value)
-    return not (kind in PLAIN or kind is tuple or kind.__name__ == "FrozenDict" or callable(value))
+    return not (kind in PLAIN or kind is tuple or is_config(kind) or callable(value))

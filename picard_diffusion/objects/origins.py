@@ -13,9 +13,11 @@ _NEUTRAL = {
     *("PIL", "_pytest", "einops", "flash_attn", "huggingface_hub", "loguru", "numpy", "packaging"),
     *("safetensors", "scipy", "torchvision", "tqdm", "triton", "typing_extensions", "xformers"),
 }
+_FUNCTIONS = {FunctionType, MethodType, functools.partial}
 _OURS = __name__.partition(".")[0]
 
 
+@functools.cache
 def is_our_module(name: str) -> bool:
     return name.partition(".")[0] == _OURS
 
@@ -35,7 +37,7 @@ def is_foreign_module(name: str) -> bool:
     return not (is_known_module(name) or is_standard_module(name) or is_neutral_module(name))
 
 
-def home_of(function: Any) -> str:
+def module_of(function: Any) -> str:
     """The module in which a function was written, or else that of a callable object's class."""
     inner = function.func if isinstance(function, functools.partial) else function
     inner = inner.__func__ if type(inner) is MethodType else inner
@@ -45,8 +47,8 @@ def home_of(function: Any) -> str:
 
 def is_foreign_function(function: Any) -> bool:
     """Whether it is a Python function of which some layer of wrapping is foreign."""
-    while type(function) in (FunctionType, MethodType, functools.partial):
-        if is_foreign_module(home_of(function)):
+    while type(function) in _FUNCTIONS:
+        if is_foreign_module(module_of(function)):
             return True
         function = getattr(function, "__wrapped__", None)
     return False
@@ -55,7 +57,7 @@ def is_foreign_function(function: Any) -> bool:
 def is_known_function(function: Any) -> bool:
     """By where each layer of wrapping was written, since `functools.wraps` copies its names."""
     while function is not None:
-        if not is_known_module(home_of(function)):
+        if not is_known_module(module_of(function)):
             return False
         function = getattr(function, "__wrapped__", None)
     return True
@@ -70,5 +72,6 @@ def is_library_module(name: str) -> bool:
     return name != "__main__" and path.startswith(sysconfig.get_path("purelib"))
 
 
+@functools.cache
 def is_standard_module(name: str) -> bool:
     return name != "__main__" and name.partition(".")[0] in sys.stdlib_module_names

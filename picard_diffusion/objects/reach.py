@@ -24,6 +24,7 @@ from types import (
     MethodType,
     MethodWrapperType,
     ModuleType,
+    SimpleNamespace,
 )
 from typing import Any
 
@@ -31,7 +32,8 @@ from torch import Tensor, nn
 
 from .. import internals
 from . import views
-from .holders import Holder, can_enter, implicit_methods, is_pipeline, leads_anywhere
+from .classes import is_config, is_pipeline, is_pure_python, slots_of
+from .holders import Holder, can_enter, implicit_methods
 from .names import FILLS, Usage, usage_of
 from .origins import (
     is_foreign_function,
@@ -41,13 +43,15 @@ from .origins import (
     is_standard_module,
 )
 from .standin import real
-from .variables import CONTAINERS, MISSING, PLAIN, cell_contents, slots_of
+from .variables import CONTAINERS, MISSING, PLAIN, cell_contents
 
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _MOST_MEMBERS = 4096  # Nor are any, once this many have been.
 _MOST_BYTES = 2**20  # A larger array is not watched.
 _SMALL = 256  # The most elements of a tensor whose values are watched.
 _FUNCTIONS = (FunctionType, MethodType, functools.partial)
+#: Native classes whose instances hold nothing that a view misses.
+_SEEN_WHOLE = (*CONTAINERS, tuple, SimpleNamespace, threading.local)
 _OF_EVERY_THREAD = frozenset(vars(threading.Thread()))
 _CACHED = type(functools.cache(print))
 _IMPORTERS = {"__import__", "import_module", "modules"}
@@ -59,9 +63,8 @@ class Reach:
 
     Args:
         parts: Objects that the code may be handed, and whose attributes the caller watches itself.
+        holders: Those of the parts whose attributes may lead to other objects.
         with_writes: Also watch the variables that the code only writes to.
-        names: Attributes to follow, although no foreign code names them.
-        enters_layers: Whether to search all the layers of a module that is no part.
 
     Attributes:
         objects: All that was found, by identity.
@@ -74,16 +77,15 @@ class Reach:
         self,
         roots: Iterable[Any],
         parts: Iterable[Any] = (),
+        holders: Iterable[Any] = (),
         with_writes: bool = False,
-        names: Iterable[str] = (),
-        enters_layers: bool = True,
     ) -> None:
         self.views: list[views.View] = []
         self.objects: dict[int, Any] = {}
         self.tensor_names: dict[int, str] = {}
         self.stored: set[str] = set()
         self.is_complete, self.computes_names = True, False
-        self._with_writes, self._enters_layers, self._members = with_writes, enters_layers, 0
+        self._with_writes, self._members = with_writes, 0
         self.names: set[str] = set()
         self._read: set[str] = set()  # Those of `names` that are not merely appended to.
         self._strings: set[str] = set()
@@ -93,8 +95,7 @@ class Reach:
         self._globals: dict[int, tuple[dict[str, Any], set[str]]] = {}
         self._queue = deque((_title(root), root) for root in roots)
         if self._queue:
-            self._name({*names})
-            self._search([*parts])
+            self._search(parts, holders)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -114,13 +115,15 @@ class Reach:
         keys = ((view, key) for view in own for key in view.saved)
         return next((v.name_of(k) for v, k in keys if k not in _OF_EVERY_THREAD), None)
 
-    def _search(self, parts: list[Any]) -> None:
+    def _search(self, parts: Iterable[Any], holders: Iterable[Any]) -> None:
         roots = {id(root) for _, root in self._queue}
         parts = [part for part in parts if type(part) not in _FUNCTIONS]
         self.objects.update(zip(map(id, parts), parts, strict=True))
-        for part in filter(leads_anywhere, parts):
-            self._hold(Holder(type(part).__name__, part, is_part=True))
-        for kind, is_root in dict.fromkeys((type(part), id(part) in roots) for part in parts):
+        for part in holders:
+            if type(part) not in _FUNCTIONS:
+                self._hold(Holder(type(part).__name__, part, is_part=True))
+        are_roots = map(roots.__contains__, map(id, parts))
+        for kind, is_root in dict.fromkeys(zip(map(type, parts), are_roots, strict=True)):
             self._enter_classes(kind, is_called=is_root)
             if is_root and issubclass(kind, nn.Module):
                 self._queue.append((kind.__name__, getattr(kind, "forward", None)))
@@ -245,12 +248,11 @@ class Reach:
         self._enter_classes(kind)
         if slots := slots_of(kind):
             self._follow(views.Slots(title, thing, slots))
+        self.is_complete &= is_pure_python(kind) or issubclass(kind, _SEEN_WHOLE)
         if type(attributes := getattr(thing, "__dict__", None)) is not dict:
-            self.is_complete &= bool(slots) or issubclass(kind, (*CONTAINERS, tuple))
             return
         self._hold(Holder(title, thing))
-        self.is_complete &= _is_written_in_python(kind)
-        if isinstance(thing, nn.Module) and self._enters_layers:  # Its layers run too.
+        if isinstance(thing, nn.Module):  # Its layers run too.
             self._name({"forward"})
             tables = (
                 internals.PARAMETERS,
@@ -263,7 +265,7 @@ class Reach:
             self._queue += ((name, x) for x in [*attributes.values()] if is_foreign_function(x))
 
     def _enter_container(self, name: str, live: Any) -> None:
-        if type(live).__name__ == "FrozenDict":  # A config of diffusers', which cannot change.
+        if is_config(type(live)):
             return
         if isinstance(live, CONTAINERS):
             self.views.append(views.Contents(name, live))
@@ -360,14 +362,6 @@ def _wrapped_by(thing: Any, with_writes: bool) -> list[Any] | None:
             return [thing.__repr__.__self__]
         return []
     return None
-
-
-def _is_written_in_python(kind: type) -> bool:
-    """If not, an instance may hold more than its attributes."""
-    own = (base for base in kind.__mro__ if not is_standard_module(base.__module__))
-    return not any(type(vars(base).get("__new__")) is BuiltinMethodType for base in own) and all(
-        base.__module__ != "pybind11_builtins" for base in kind.__mro__
-    )
 
 
 def _title(thing: Any) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..internals import buffers_of, children_of
+from .classes import slots_of
 from .names import Names, globals_of
 from .origins import is_library_module, is_our_module, is_standard_module
 from .rng import rewinder
@@ -27,7 +28,6 @@ from .variables import (
     holds,
     is_unchanged,
     refill,
-    slots_of,
 )
 
 _WIDEST = 256  # A longer container holds data, so its members are not searched.

@@ -1,6 +1,5 @@
 """Reading, comparing and writing back one variable or one container."""
 
-import functools
 from collections import OrderedDict, deque
 from types import CellType
 from typing import Any, NamedTuple
@@ -78,12 +77,6 @@ def cell_contents(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # It has no value yet.
         return MISSING
-
-
-@functools.cache
-def slots_of(kind: type) -> list[str]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return [k for k, v in members if type(v).__name__ == "member_descriptor" and k[:2] != "__"]
 
 
 def _assign(owner: Any, name: str, value: Any) -> None:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .flat import CannotParallelize
 from .standin import real
 from .variables import MISSING, Place, cell_contents, is_unchanged, refill
 
@@ -63,8 +62,9 @@ class View:
         pairs = ((k, saved.get(k, MISSING), now.get(k, MISSING)) for k in {**saved, **now})
         return [Change(self, k, old, new) for k, old, new in pairs if not is_unchanged(old, new)]
 
-    def undo(self, changes: list[Change]) -> None:
-        for change in changes:
+    def restore(self) -> None:
+        """Put back what has changed. The rest is not written to, as other threads may read it."""
+        for change in self.changes():
             self.write(change.key, change.old)
 
 
@@ -92,6 +92,12 @@ class Attributes(View):
         values = {key: real(held.get(key, MISSING)) for key in keys}
         return {k: v for k, v in values.items() if self._counts(v)} if self._counts else values
 
+    def changes(self) -> list[Change]:
+        held, saved = attributes_of(self.owner), self.saved
+        keys = held.keys() if self._keys is None else held.keys() & self._keys
+        is_same = keys == saved.keys() and all(map(is_, map(held.get, saved), saved.values()))
+        return [] if is_same else super().changes()
+
     def write(self, key: str, value: Any) -> None:
         is_class = issubclass(type(self.owner), type)
         Place(self.owner if is_class else attributes_of(self.owner), key, None).write(value)
@@ -108,6 +114,8 @@ class SharedFlags(Attributes):
 
 
 class Slots(Attributes):
+    changes = View.changes
+
     def read(self) -> dict[str, Any]:
         return {key: real(getattr(self.owner, key, MISSING)) for key in self._keys or ()}
 
@@ -154,9 +162,11 @@ class Contents(View):
         keyed = ((WHOLE if isinstance(self.owner, set) else k, *pair) for k, pair in pairs)
         return [Change(self, k, old, new) for k, old, new in keyed if not is_unchanged(old, new)]
 
-    def undo(self, changes: list[Change]) -> None:
-        if changes and type(self.saved) is not int:
-            refill(self.owner, self.saved)
+    def restore(self) -> None:
+        if type(saved := self.saved) is int:
+            return
+        if self.changes() or (type(saved) is dict and [*self.owner] != [*saved]):
+            refill(self.owner, saved)
 
 
 class Bytes(View):
@@ -201,12 +211,8 @@ class Context(View):
             return {}
 
     def write(self, key: None, value: Any) -> None:
-        if value is MISSING:  # Only the token of the first `set` could unset it.
-            raise CannotParallelize(
-                f"a rehearsal has set {self.name}, which the network reads, so this result may "
-                "be off (give the variable a default)"
-            )
-        self.owner.set(value)
+        if value is not MISSING:  # Only the token of the first `set` could unset it.
+            self.owner.set(value)
 
 
 class Environment(View):

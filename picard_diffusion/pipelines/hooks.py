@@ -4,14 +4,14 @@ from typing import Any
 
 from torch import nn
 
-from ..networks.watch import hooks_in
+from ..networks.parts import survey_of
 from ..objects.state import State
 
 
 def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:
     """The first hook that holds the pipeline, or something of its own that it could write to."""
     writable = {id(pipe), *(id(x) for x in vars(pipe).values() if _is_writable(x))}
-    for hook, name in hooks_in(models).values():
+    for hook, name in survey_of(models).torch_hooks.values():
         reached = State([hook], lambda value: isinstance(value, nn.Module)).objects
         if writable & reached.keys() or any(
             hasattr(type(x), "components") for x in reached.values()

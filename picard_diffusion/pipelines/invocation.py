@@ -13,6 +13,7 @@ from typing import Any
 
 from ..internals import blocks_of
 from ..networks.guards import obstacle_in, refuse, refuse_cache
+from ..networks.parts import one_survey
 from ..objects.rng import PrivateStreams, RandomState
 from ..objects.trees import copied, generators_in
 from ..observer import STOCK
@@ -150,16 +151,17 @@ class _Invocation:
     def _run(self, runner: Runner, options: Options) -> tuple[Any, Report]:
         pipe, models = self.pipe, self.networks.models
         is_checked = not options.is_plain(runner.workers)
-        if is_checked and (left := _left_on.get(models[0])) and left == self._patch():
-            warnings.warn(_LEFT_ON.format(left), RuntimeWarning, stacklevel=2)
-            options = Options(_observer=replace(options._observer, wants_stock=True))
-        elif is_checked:
-            refuse_cache(models)
-            refuse(obstacle_in(models))
         # Some stock loops write into the dicts that they are given.
         own = {k: copied(v) if type(v) is dict else v for k, v in self.bound.arguments.items()}
         bound = inspect.BoundArguments(self.bound.signature, own)
-        call = PipelineCall(pipe, self.networks, bound, runner, options)
+        with one_survey(models):
+            if is_checked and (left := _left_on.get(models[0])) and left == self._patch():
+                warnings.warn(_LEFT_ON.format(left), RuntimeWarning, stacklevel=2)
+                options = Options(_observer=replace(options._observer, wants_stock=True))
+            elif is_checked:
+                refuse_cache(models)
+                refuse(obstacle_in(models))
+            call = PipelineCall(pipe, self.networks, bound, runner, options)
         try:
             return call.run()
         finally:

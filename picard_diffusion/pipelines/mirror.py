@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..networks.watch import pipelines_held_by
+from ..networks.parts import survey_of
+from ..objects.classes import is_pipeline
 from ..objects.standin import StandIn
 from ..objects.variables import MISSING
 from .wrapping import sources_of
@@ -48,6 +49,15 @@ class Mirror:
         self._seen[id(pipe)] = now
         changed = {k: v for k, v in now.items() if v is not before.get(k, MISSING)}
         return {k: v for k, v in changed.items() if StandIn not in (type(v), type(before.get(k)))}
+
+
+def pipelines_held_by(models: list[Any]) -> list[Any]:
+    """The pipelines that the networks' unknown code and hooks can get at."""
+    survey = survey_of(models)
+    code = [function for _, function in (*survey.code, *survey.diffusers_hooks)]
+    reached = survey.reach([*code, *survey.hooks], with_writes=True).objects.values()
+    kinds = {*filter(is_pipeline, {*map(type, reached)})}
+    return [thing for thing in reached if type(thing) in kinds]
 
 
 def _some(holder: Any, names: tuple[str, ...]) -> dict[str, Any]:

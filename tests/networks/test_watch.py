@@ -12,8 +12,9 @@ from doors import DOORS, a_packages_global
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from picard_diffusion.networks.parts import build_of
-from picard_diffusion.networks.watch import NetworkWatch, pipelines_held_by
+from picard_diffusion.networks.descriptions import build_of
+from picard_diffusion.networks.watch import NetworkWatch
+from picard_diffusion.pipelines.mirror import pipelines_held_by
 
 
 def attention():

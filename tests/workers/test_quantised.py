@@ -12,7 +12,8 @@ from helpers import assert_same, seeded
 from torch import nn
 
 from picard_diffusion import parallelize, speculate
-from picard_diffusion.workers.ranks.fingerprint import differences, network_fingerprint
+from picard_diffusion.networks.descriptions import network_fingerprint
+from picard_diffusion.objects.summaries import differences
 from picard_diffusion.workers.threads import copies
 
 

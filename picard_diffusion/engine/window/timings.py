@@ -15,7 +15,7 @@ from filelock import FileLock
 
 from ...files import cache_folder, write_atomically
 from ...internals import default_attention_backend
-from ...networks.parts import build_of
+from ...networks.descriptions import build_of
 from ...objects.modes import autocast_of
 
 logger = logging.getLogger("picard_diffusion")

@@ -16,7 +16,7 @@ from torch.distributed.device_mesh import DeviceMesh
 
 from ... import internals
 from ...networks.guards import split_in
-from ...networks.watch import parts_of, processor_of
+from ...networks.parts import parts_of, processor_of
 from ..batch import Batch
 from ..runner import Evaluate
 from ..tracing import sharing_calls

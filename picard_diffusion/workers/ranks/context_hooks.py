@@ -21,7 +21,7 @@ from ...internals import (
     remove_context_hooks,
     ulysses_config,
 )
-from ...networks.watch import parts_of, processor_of
+from ...networks.parts import parts_of, processor_of
 
 _HOOKS = ("cp_input---", "cp_output---")
 _forwards: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -44,7 +44,7 @@ def installed(model: Any, mesh: Any, device: torch.device) -> Iterator[None]:
     backend, which may be gloo, where Ulysses attention needs only this one.
     """
     config = ulysses_config(mesh, device)
-    parts = [*parts_of([model])]
+    parts = parts_of([model])
     holders = [model, *filter(None, map(processor_of, parts))]
     absent = [(p, k) for p in parts for k in ("forward", HOOK_REGISTRY) if k not in vars(p)]
     with applied([(holder, PARALLEL_CONFIG, config) for holder in holders]):

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import torch
 
+from ...networks.descriptions import lora_scalings, network_fingerprint
+from ...objects.summaries import differences, summary
 from ...options import Options
 from ..batch import Batch
 from ..runner import Evaluate, Runner
 from .context import ranks_per_call, splitting
-from .fingerprint import differences, lora_scalings, network_fingerprint, summary
 from .group import FOREVER, RankGroup
 from .heartbeat import heartbeat
 from .runner import SplitRunner, lead, work

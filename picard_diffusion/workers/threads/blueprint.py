@@ -23,11 +23,11 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
+from ...objects.classes import EVERY_MODULE_HAS, is_pipeline, slots_of
 from ...objects.names import names_in
 from ...objects.origins import is_library_module, is_our_module, is_standard_module
 from ...objects.standin import StandIn, real
 from ...objects.state import State
-from ...objects.variables import slots_of
 from .devices import cannot_copy
 from .weights import Weights
 
@@ -39,7 +39,7 @@ _COPIED = {
     *(SimpleNamespace, argparse.Namespace, functools.partial, CellType, FunctionType, MethodType),
 }
 #: The containers that every module has, with their classes.
-_TABLES = [(k, type(v)) for k, v in vars(nn.Module()).items() if type(v) in _COLLECTIONS]
+_TABLES = [(name, kind) for name, kind in EVERY_MODULE_HAS.items() if kind in _COLLECTIONS]
 _CONSTANTS = (type, enum.Enum, torch.dtype, torch.memory_format, torch.finfo, torch.iinfo)
 #: Their objects are functions, or progress bars.
 _SHARED_PACKAGES = ("_cython", "_pytest", "torch._library", "torch._ops", "tqdm", "triton")
@@ -184,7 +184,7 @@ class _Pickler(pickle.Pickler):
             for name in empty:  # They are most of a network's objects.
                 del attributes[name]
             return _filled(_blank_module, (kind, " ".join(empty)), attributes)
-        if hasattr(kind, "components") and hasattr(value, "__dict__"):
+        if is_pipeline(kind) and hasattr(value, "__dict__"):
             held = {k: v for k, v in vars(value).items() if isinstance(v, nn.Module)}
             self.passed_over |= held.keys() - self.named
             networks = {name: held[name] for name in held if name in self.named}
