@@ -22,10 +22,11 @@ from picard_diffusion import DEMO_MODEL, parallelize
 from picard_diffusion.loading import models
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline
+from picard_diffusion.networks.descriptions import network_fingerprint
+from picard_diffusion.objects.summaries import differences
 from picard_diffusion.pipelines.networks import PipelineNetworks
 from picard_diffusion.settings.model import HARDWARE, Settings
 from picard_diffusion.settings.stored import read_settings
-from picard_diffusion.workers.ranks.fingerprint import differences, network_fingerprint
 from picard_diffusion.workers.threads.copies import copies_of
 
 
