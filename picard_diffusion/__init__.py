@@ -2,6 +2,9 @@
 
 The names in `__all__` are the whole public interface; the subpackages are private. They load on
 first use, so that the command line answers `--help` without importing torch.
+
+Read `pipelines/parallel.py` first, which holds `parallelize`, and then `engine/`, which answers its
+calls of the network. `docs/contributing.md` lists the packages.
 """
 
 from importlib import import_module

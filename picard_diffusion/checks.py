@@ -14,7 +14,7 @@ def require_count(name: str, value: Any, alternative: str = "") -> None:
 
 
 def require_number(name: str, value: Any, *, zero: bool = False, alternative: str = "") -> None:
-    """Refuse all but finite numbers above zero, or from zero up."""
+    """Raise unless the value is a finite number above zero, or with `zero`, from zero up."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_real and math.isfinite(value) and (value > 0 or (zero and value == 0))):
         bound = "from 0 up" if zero else "above 0"

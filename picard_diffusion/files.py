@@ -1,5 +1,6 @@
-"""Reading a file up to a limit, and writing one whole or not at all."""
+"""Reading a file up to a limit, writing one whole or not at all, and the cache folder."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
@@ -40,6 +41,12 @@ def write_atomically(path: Path, data: bytes, *, replace: bool) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Whether the error says that a disk is full. The hub's downloader says so only in words."""
+    has_number = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    return has_number or "No space left on device" in str(error)
 
 
 def cache_folder() -> Path:

@@ -32,7 +32,7 @@ FORWARD_HOOK_FLAGS = (
 
 
 def parameters_of(part: Any) -> Mapping[str, Any]:
-    """Its own, and not its children's. One that it does without is None."""
+    """The part's own parameters, not its children's. One that it does without is None."""
     return vars(part).get(PARAMETERS, _NOTHING)
 
 
@@ -96,7 +96,7 @@ FUNCTION_MODE_RELAYS = ("torch._tensor", "torch.functional", "torch.overrides")
 
 
 class DispatchMode(TorchDispatchMode):
-    """Sees each operator that runs, and does not import torch's compiler, which is slow."""
+    """A `TorchDispatchMode` that does not import torch's compiler, which is slow."""
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -104,12 +104,12 @@ class DispatchMode(TorchDispatchMode):
 
 
 def dispatch_modes() -> list[Any]:
-    """This thread's, with the innermost last."""
+    """This thread's `TorchDispatchMode`s, with the innermost last."""
     return torch.utils._python_dispatch._get_current_dispatch_mode_stack()
 
 
 def operator_name(operator: Any) -> str:
-    """As "add_", for an operator that a `DispatchMode` is given."""
+    """The name, such as "add_", of an operator that a `DispatchMode` is given."""
     return operator._opname
 
 
@@ -151,7 +151,7 @@ def is_compiled_part(part: Any) -> bool:
 
 
 def is_compiler_loaded() -> bool:
-    """If it is not, nothing has been compiled."""
+    """Whether torch's compiler has been imported. If not, nothing has been compiled."""
     return "torch._dynamo" in sys.modules
 
 
@@ -184,7 +184,7 @@ def hook_registry_of(part: Any) -> Any:
 
 
 def diffusers_hooks_of(part: Any) -> Mapping[str, Any]:
-    """The hooks in its registry, by name."""
+    """The hooks that diffusers has put on the part, by name."""
     return _NOTHING if (registry := hook_registry_of(part)) is None else registry.hooks
 
 
@@ -259,13 +259,13 @@ def attention_backend_of(processor: Any) -> Any:
 
 
 def default_attention_backend() -> Any:
-    """None if diffusers has not loaded its backends."""
+    """The attention backend of the process, or None if diffusers has not loaded its backends."""
     dispatch = sys.modules.get("diffusers.models.attention_dispatch")
     return dispatch and dispatch._AttentionBackendRegistry._active_backend
 
 
 def attention_functions() -> Mapping[Any, Any]:
-    """The function of each backend, of which a user may register more."""
+    """The function of each attention backend, including those that a user has registered."""
     dispatch = sys.modules.get("diffusers.models.attention_dispatch")
     return dispatch._AttentionBackendRegistry._backends if dispatch else _NOTHING
 
@@ -286,7 +286,7 @@ BLOCKS, MODULAR_SPECS = "_blocks", ("_component_specs", "_config_specs")
 
 
 def blocks_of(pipe: Any) -> Any:
-    """A modular pipeline's blocks, of which the public `blocks` makes a copy. Else None."""
+    """A modular pipeline's own blocks (the public `blocks` is a copy), or else None."""
     return getattr(pipe, BLOCKS, None)
 
 
@@ -296,7 +296,7 @@ def execution_device_of(pipe: Any) -> torch.device:
 
 
 def model_offload_hooks_of(pipe: Any) -> list[Any]:
-    """One for each model, in the order of use, after `enable_model_cpu_offload`."""
+    """The hooks that `enable_model_cpu_offload` has made: one for each model, in order of use."""
     return pipe._all_hooks
 
 

@@ -1,4 +1,4 @@
-"""Remarks for the user: plain single lines, from the main rank."""
+"""What the front ends print beside their results: notes, stages and advice on memory."""
 
 import os
 import sys
@@ -24,8 +24,8 @@ def is_main_rank() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
 
-def plain(text: object) -> str:
-    """One line without control characters, whatever a prompt or a file's name held."""
+def one_line(text: object) -> str:
+    """Put the text on one line, and escape control characters, as a prompt or a name may hold."""
     line = " ".join(str(text).split())
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
 
@@ -38,8 +38,9 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def note(text: object) -> None:
+    """Print one line to standard error, on the main rank only."""
     if is_main_rank():
-        click.echo(plain(text), err=True)
+        click.echo(one_line(text), err=True)
 
 
 @contextmanager
@@ -57,6 +58,6 @@ def shows_progress() -> bool:
 
 
 def stage(text: str) -> None:
-    """Tell someone who is watching what the wait is for."""
+    """Print what the command is doing now, if progress is being shown."""
     if shows_progress():
         note(text)

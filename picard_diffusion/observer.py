@@ -10,7 +10,7 @@ def _ignore(*_: object) -> None:
 
 @dataclass(frozen=True)
 class Observer:
-    """A call of a parallel pipeline takes one as `_observer`.
+    """The hooks of a front end into one call, which takes them as `_observer`.
 
     Attributes:
         checkpoint: Called before each round. The service raises from it to drop a request.

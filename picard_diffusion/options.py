@@ -14,7 +14,7 @@ Devices = Literal["all"] | Sequence[str | int | torch.device] | None
 
 @dataclass(frozen=True)
 class Options:
-    """See `parallelize`."""
+    """The settings of one request, which `parallelize` describes."""
 
     window: int | Literal["auto"] = "auto"
     tolerance: Tolerance = "auto"
@@ -59,7 +59,7 @@ class Options:
         return self.fidelity == "close" and self.tolerance != 0
 
     def is_plain(self, workers: int) -> bool:
-        """Whether they ask for the loop's own calls, untouched."""
+        """Whether these options, on so many workers, amount to running the stock loop."""
         is_narrow = self.window == 1 or (self.window == "auto" and self.tolerance == 0)
         is_whole = (
             workers == self.context_parallel == 1 and self.depth is self.max_batch_size is None

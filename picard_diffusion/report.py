@@ -50,7 +50,7 @@ class Report:
         )
 
     def _then(self, later: Self) -> Self:
-        """The report of this loop and a later one of the same request."""
+        """Add up this report and that of a later loop of the same request."""
         shifted = (compact([k + self.steps for k in steps]) for steps in later.wavefront)
         return replace(
             later,  # They share the workers, whose messages count on.
@@ -64,6 +64,6 @@ class Report:
 
 
 def compact(steps: Sequence[int]) -> Sequence[int]:
-    """Rising steps as a range, or as a tuple if they have gaps."""
+    """Turn rising step numbers into a range, or into a tuple if they have gaps."""
     whole = range(steps[0], steps[-1] + 1)
     return whole if len(whole) == len(steps) else (*steps,)

@@ -19,7 +19,7 @@ _LEAST_SIGNAL_POWER = 2**-24  # Keeps the horizon finite at zero terminal SNR.
 
 
 class PicardScheduler(SchedulerMixin, ConfigMixin):
-    """Time slices, shrinking steps, early stopping and the exponential integrator.
+    """A scheduler with the paper's time grid and its exponential integrator.
 
     It works in any stock pipeline, and is the scheduler that `depth` needs. The arguments up to
     `rescale_betas_zero_snr` describe the model's training, as in `DDPMScheduler`.
@@ -83,7 +83,7 @@ class PicardScheduler(SchedulerMixin, ConfigMixin):
 
     @classmethod
     def extract_init_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
-        """Keep a noise schedule that the source scheduler had by default: defaults differ."""
+        """Keep the source scheduler's noise schedule, even where that was its default."""
         defaults = set(config_dict.get(DEFAULTED_KEYS, ())) - init_keys_of(cls)
         is_flow = "shift" in config_dict and "beta_end" not in config_dict
         if is_flow or config_dict.get("use_flow_sigmas"):
@@ -128,7 +128,7 @@ class PicardScheduler(SchedulerMixin, ConfigMixin):
         generator: torch.Generator | list[torch.Generator] | None = None,
         return_dict: bool = True,
     ) -> SchedulerOutput | tuple[Tensor]:
-        """The sample at the next grid point."""
+        """Advance the sample to the next point of the grid."""
         step = self._index(timestep)
         x = widen(sample)
         score = self._level(step).score(x, widen(model_output))

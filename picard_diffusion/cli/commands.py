@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..notes import is_main_rank, note, showing_progress
-from .flags import any_spelling, prompt_flags, run_of, setting_flags, switch
+from .flags import any_spelling, prompt_flags, setting_flags, settings_and_run_of, switch
 from .jobs import InputReader, jobs_of, seeded
 from .outputs import finished_seeds, plan_paths
 from .terminal import one_line_errors
@@ -39,7 +39,7 @@ def main() -> None:
 def generate(config: Path | None, allow_pickle: bool, **flags: Any) -> None:
     """Turn PROMPT into an image, or with a video model, a video."""
     with one_line_errors():
-        settings, run = run_of(config, flags)
+        settings, run = settings_and_run_of(config, flags)
         if settings.model is settings.prompt is run.prompts is None:
             raise ValueError('Give a prompt, such as "a red sneaker", or --prompts FILE.')
         inputs = InputReader()
@@ -54,18 +54,18 @@ def generate(config: Path | None, allow_pickle: bool, **flags: Any) -> None:
             plan_paths(run, jobs, finished)
 
         from ..loading.models import is_video_model
-        from .generate import Generator
-        from .sampler import Sampler, run_with_sampler
+        from .generate import OutputMaker
+        from .sampler import JobSampler, run_with_sampler
 
         is_video = is_main_rank() and is_video_model(jobs[0].settings)
         planned = plan_paths(run, jobs, finished, is_video) if is_main_rank() else []
 
-        def make_all(sampler: Sampler) -> None:
-            generator = Generator(sampler, run.overwrite, run.compare)
+        def make_all(sampler: JobSampler) -> None:
+            maker = OutputMaker(sampler, run.overwrite, run.compare)
             if run.compare and planned:
                 sampler.warm_up(planned[0][0].settings)
             for job, path in planned:
-                outcome = generator.make(job, path)
+                outcome = maker.make(job, path)
                 click.echo(outcome.json() if run.as_json else outcome.line())
 
         with showing_progress(not run.as_json):

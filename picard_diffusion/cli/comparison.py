@@ -13,7 +13,7 @@ _CAPTION = 20
 
 
 def comparison_png(frames: list[Image.Image], reference: list[Image.Image], label: str) -> bytes:
-    """The reference, the labelled result and their difference. Of a video, its worst frame."""
+    """Draw the reference, the result and their difference. Of a video, take the worst frame."""
     worst = min(range(len(frames)), key=lambda k: psnr(frames[k], reference[k]))
     result, sequential = frames[worst].convert("RGB"), reference[worst].convert("RGB")
     difference = ImageChops.difference(result, sequential).point(lambda v: min(255, GAIN * v))

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..settings.keys import canonical
-from ..settings.model import REPEATABLE, Run, Settings
+from ..settings.model import REPEATABLE, RunFlags, Settings
 from ..settings.places import anchored, require_present
 from ..settings.stored import PRESETS, read_config
 
@@ -15,12 +15,12 @@ FILE = click.Path(path_type=Path)
 
 
 def any_spelling(token: str) -> str:
-    """For click: `--num_inference_steps` is `--steps`, as it is in a settings file."""
+    """Turn a flag into our spelling of it, as `--num_inference_steps` into `--steps`."""
     return token if len(token) == 1 else canonical(token).replace("_", "-")
 
 
 def prompt_flags(command: Any) -> Any:
-    """The PROMPT argument, and the flags that stand in its place."""
+    """Add the PROMPT argument to a command, and the flags that stand in its place."""
     command = switch("skip_comments", "Skip the lines of --prompts that start with #.")(command)
     each_line = "A file with a prompt on each line, or a JSON object of a prompt and settings."
     command = click.option("--prompts", type=FILE, help=each_line)(command)
@@ -29,7 +29,7 @@ def prompt_flags(command: Any) -> Any:
 
 
 def setting_flags(*left_out: str) -> Callable[[Any], Any]:
-    """A flag for each setting, with the two that every command shares. Values stay text."""
+    """Add `--config`, `--allow-pickle` and a flag for each setting. Values stay text."""
 
     def decorate(command: Any) -> Any:
         command = click.option(
@@ -46,24 +46,24 @@ def setting_flags(*left_out: str) -> Callable[[Any], Any]:
 
 
 def settings_of(config: Path | None, flags: dict[str, Any]) -> Settings:
-    return run_of(config, flags)[0]
+    return settings_and_run_of(config, flags)[0]
 
 
-def run_of(config: Path | None, flags: dict[str, Any]) -> tuple[Settings, Run]:
-    """The settings file, overridden by the flags that were given."""
+def settings_and_run_of(config: Path | None, flags: dict[str, Any]) -> tuple[Settings, RunFlags]:
+    """Read the settings file, and override it with the flags that were given."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     if "text" in given:
         if "prompt" in given:
             raise ValueError("Give one prompt, in quotes.")
         given["prompt"] = given.pop("text")
-    settings, run = (Settings(), Run()) if config is None else read_config(config)
+    settings, run = (Settings(), RunFlags()) if config is None else read_config(config)
     if "prompt" in given and "prompts" in given:
         raise ValueError("Give a prompt or --prompts, not both.")
     if "prompt" in given:
         run = run.changed(prompts=None)
     elif "prompts" not in given and run.prompts and settings.prompt is not None:
         raise ValueError(f"{config} has a prompt and a prompts file. Keep one.")
-    run = run.changed(**{name: given.pop(name) for name in Run.model_fields if name in given})
+    run = run.changed(**{name: given.pop(name) for name in RunFlags.model_fields if name in given})
     settings = settings.overridden(anchored(Settings.parse(given), Path()))
     if (settings.model or "").lower() == "bundled":
         settings = settings.changed(model=None, base_model=None)

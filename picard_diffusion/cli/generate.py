@@ -8,22 +8,24 @@ from typing import Any
 
 from PIL import Image
 
-from ..loading.calls import Result, with_defaults
+from ..loading.calls import CallResult, with_defaults
 from ..loading.images import keep_outside
-from ..notes import note, plain, stage
+from ..notes import note, one_line, stage
 from ..psnr import psnr
 from ..report import Report
 from ..settings.model import Settings
 from .comparison import comparison_png
-from .jobs import Job
+from .jobs import OutputJob
 from .outputs import comparison_path, encode, save, sequential_twin
-from .sampler import Sampler, sequential
+from .sampler import JobSampler, sequential
 
 _SEQUENTIAL = "sequential too"
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A saved output with its cost, and with --compare, the sequential one beside it."""
+
     path: Path
     settings: Settings
     report: Report
@@ -40,7 +42,7 @@ class Outcome:
 
     @property
     def label(self) -> str:
-        """How it was really sampled, whatever the settings allowed."""
+        """A caption that says how it was really sampled, whatever the settings allowed."""
         report = self.report
         if report.evaluations > report.rounds:
             return "parallel"
@@ -54,9 +56,8 @@ class Outcome:
             counts += f" on {self.report.devices} devices"
         if self.settings.fidelity == "close":
             counts += f", {self.report.interpolated} interpolated"
-        text = (
-            f"{plain(self.path)}: seed {self.settings.seed}, {counts}, {self.seconds:.2f} seconds"
-        )
+        name, seed = one_line(self.path), self.settings.seed
+        text = f"{name}: seed {seed}, {counts}, {self.seconds:.2f} seconds"
         if self.sequential is None:
             return text
         if self.label == _SEQUENTIAL:
@@ -88,12 +89,14 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Generator:
-    sampler: Sampler
+class OutputMaker:
+    """Samples a job and saves it, with --compare's files if those are asked for."""
+
+    sampler: JobSampler
     overwrite: bool
     compare: bool
 
-    def make(self, job: Job, path: Path) -> Outcome:
+    def make(self, job: OutputJob, path: Path) -> Outcome:
         settings = job.settings
         frames, outcome = self._save(self.sampler.sample(settings), settings, path, job.key)
         if not self.compare:
@@ -107,7 +110,7 @@ class Generator:
         return replace(outcome, comparison=picture, sequential=stock, psnr=psnr(frames, reference))
 
     def _save(
-        self, result: Result, settings: Settings, path: Path, job_key: str | None = None
+        self, result: CallResult, settings: Settings, path: Path, job_key: str | None = None
     ) -> tuple[list[Image.Image], Outcome]:
         settings = with_defaults(self.sampler.pipe, settings)
         if settings.depth is None:
@@ -123,7 +126,7 @@ class Generator:
         return frames, Outcome(path, settings, result.report, result.seconds, result.is_flagged)
 
     def _pasted(self, frames: list[Image.Image], settings: Settings) -> list[Image.Image]:
-        """With a mask, the pixels outside it are put back."""
+        """Put back the input's pixels outside the mask, if there is one."""
         image, mask = self.sampler.inputs(settings)
         if image is None or mask is None or settings.raw_output:
             return frames

@@ -15,7 +15,7 @@ from PIL import Image
 from ..demo import vocabulary_hint
 from ..loading.images import read_image, read_mask
 from ..notes import note
-from ..settings.model import HARDWARE, Run, Settings
+from ..settings.model import HARDWARE, RunFlags, Settings
 from ..settings.prompts import read_prompts
 
 Inputs = tuple[Image.Image | None, Image.Image | None]  # An image and a mask.
@@ -25,8 +25,8 @@ _SEEDS = 2**63
 
 
 @dataclass(frozen=True)
-class Job:
-    """One output.
+class OutputJob:
+    """One image or video to make.
 
     Attributes:
         number: Its position among those of its prompt, which is added to the seed.
@@ -50,14 +50,14 @@ class InputReader:
         return self._image(settings.image), self._mask(settings.mask)
 
 
-def jobs_of(settings: Settings, run: Run, inputs: InputReader) -> list[Job]:
-    """In the order of the prompts file, whose lines override `settings`. See `seeded` too."""
+def jobs_of(settings: Settings, run: RunFlags, inputs: InputReader) -> list[OutputJob]:
+    """List the jobs, as yet without seeds. A line of the prompts file overrides `settings`."""
     lines = read_prompts(run.prompts, run.skip_comments) if run.prompts else {"": Settings()}
-    jobs: list[Job] = []
+    jobs: list[OutputJob] = []
     repeats = Counter[str]()
     for where, line in lines.items():
         origin = where if line.model_fields_set - {"prompt"} else None
-        with blaming(origin):
+        with blaming_line(origin):
             asked = settings.overridden(line).coherent()
             _require_same_task(asked, jobs[0].settings if jobs else asked)
             inputs(asked)
@@ -65,7 +65,7 @@ def jobs_of(settings: Settings, run: Run, inputs: InputReader) -> list[Job]:
             raise ValueError(f"One run makes at most {_MAX_IMAGES:,} images. Split the prompts.")
         repeats[digest := _digest(asked)] += 1
         jobs += [
-            Job(asked, number, f"{digest}-{repeats[digest]}-{number}", origin)
+            OutputJob(asked, number, f"{digest}-{repeats[digest]}-{number}", origin)
             for number in range(asked.count)
         ]
     if settings.model is None:
@@ -75,7 +75,9 @@ def jobs_of(settings: Settings, run: Run, inputs: InputReader) -> list[Job]:
     return jobs
 
 
-def seeded(jobs: list[Job], finished: Mapping[str, int], default: int | None = None) -> list[Job]:
+def seeded(
+    jobs: list[OutputJob], finished: Mapping[str, int], default: int | None = None
+) -> list[OutputJob]:
     """Give each job its own seed. `finished` has the seeds of a run that these go on with."""
     unseeded = (job for job in jobs if job.settings.seed is None and job.key in finished)
     if job := next(unseeded, None):
@@ -83,7 +85,7 @@ def seeded(jobs: list[Job], finished: Mapping[str, int], default: int | None = N
     elif default is None:
         default = secrets.randbelow(2**32)
 
-    def with_seed(job: Job) -> Job:
+    def with_seed(job: OutputJob) -> OutputJob:
         first = default if job.settings.seed is None else job.settings.seed
         return replace(job, settings=job.settings.changed(seed=(first + job.number) % _SEEDS))
 
@@ -91,8 +93,8 @@ def seeded(jobs: list[Job], finished: Mapping[str, int], default: int | None = N
 
 
 @contextmanager
-def blaming(origin: str | None) -> Iterator[None]:
-    """Put a line's place before a refusal of its settings."""
+def blaming_line(origin: str | None) -> Iterator[None]:
+    """Begin a `ValueError` from the block with the place of its line in the prompts file."""
     try:
         yield
     except ValueError as error:
@@ -102,7 +104,7 @@ def blaming(origin: str | None) -> Iterator[None]:
 
 
 def _require_same_task(settings: Settings, first: Settings) -> None:
-    """The inputs decide which pipeline is loaded."""
+    """Refuse lines that differ in having an image or a mask, as those choose the pipeline."""
     for name in ("image", "mask"):
         if (getattr(settings, name) is None) != (getattr(first, name) is None):
             raise ValueError(f"Only some lines have their {name}. Split the file in two.")

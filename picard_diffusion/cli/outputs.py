@@ -12,17 +12,17 @@ from ..files import write_atomically
 from ..loading.video import encode_mp4
 from ..notes import note
 from ..settings.metadata import metadata, read_job
-from ..settings.model import Run, Settings
+from ..settings.model import RunFlags, Settings
 from ..settings.tags import IMAGE_SUFFIXES, KEY, VIDEO_SUFFIXES, require_av, tagged_image
-from .jobs import Job
+from .jobs import OutputJob
 
 _IMAGE_NAME, _VIDEO_NAME = "image.png", "video.mp4"
 
 
 def plan_paths(
-    run: Run, jobs: list[Job], finished: Container[str], video: bool | None = None
-) -> list[tuple[Job, Path]]:
-    """A path for each unfinished job, found writable before any work.
+    run: RunFlags, jobs: list[OutputJob], finished: Container[str], video: bool | None = None
+) -> list[tuple[OutputJob, Path]]:
+    """Choose a path for each unfinished job, and check that it can be written.
 
     A folder gets the next free names. `video` is None while it is not known what the model makes.
     """
@@ -48,7 +48,7 @@ def plan_paths(
     return planned
 
 
-def finished_seeds(run: Run, jobs: list[Job]) -> dict[str, int]:
+def finished_seeds(run: RunFlags, jobs: list[OutputJob]) -> dict[str, int]:
     """The seed of each job whose output is where this run would put it, by the job's key."""
     target = Path(run.output).expanduser()
     if _is_folder(run):
@@ -60,12 +60,12 @@ def finished_seeds(run: Run, jobs: list[Job]) -> dict[str, int]:
     return dict(stored for job, stored in found if stored and stored[0] == job.key)
 
 
-def _is_folder(run: Run) -> bool:
+def _is_folder(run: RunFlags) -> bool:
     return Path(run.output).expanduser().is_dir() or run.output.endswith(("/", os.sep))
 
 
-def _named(target: Path, jobs: list[Job]) -> list[tuple[Job, Path]]:
-    """Of several jobs, each gets its position in the file's name."""
+def _named(target: Path, jobs: list[OutputJob]) -> list[tuple[OutputJob, Path]]:
+    """Pair each job with `target`, which is numbered if there are several jobs."""
     return [
         (job, _numbered(target, k) if len(jobs) > 1 else target) for k, job in enumerate(jobs, 1)
     ]
@@ -101,14 +101,14 @@ def comparison_path(path: Path) -> Path:
 
 
 def _companions(path: Path) -> tuple[Path, Path]:
-    """What --compare writes beside an output."""
+    """The paths of the two files that --compare writes beside an output."""
     return sequential_twin(path), comparison_path(path)
 
 
 def encode(
     frames: list[Image.Image], settings: Settings, path: Path, job_key: str | None = None
 ) -> bytes:
-    """An image or video file that carries its settings."""
+    """Encode the frames as an image or a video file that carries its settings."""
     text = metadata(settings, path.parent, job_key)
     if settings.fps is not None:
         return encode_mp4(frames, settings.fps, {KEY: text})

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..loading.calls import Result, call_arguments, timed_call, with_defaults
+from ..loading.calls import CallResult, call_arguments, timed_call, with_defaults
 from ..loading.models import run_with_pipeline
-from ..loading.schedulers import scheduler_for
+from ..loading.scheduler_choice import scheduler_for
 from ..notes import stage
 from ..observer import Observer
 from ..settings.model import Settings
-from .jobs import InputReader, Job, blaming
+from .jobs import InputReader, OutputJob, blaming_line
 from .progress import sampling_bar
 
 SCHEDULER_SETTINGS = ("scheduler", "shift", "num_slices")
@@ -20,8 +20,8 @@ _WARM_UP_STEPS = 2
 _PNDM_STEPS = 4  # It takes no fewer.
 
 
-class Sampler:
-    """Gives the pipeline each job's scheduler, which is always made from the model's own."""
+class JobSampler:
+    """Runs jobs on a loaded pipeline. Each job's scheduler is made from the model's own."""
 
     def __init__(self, pipe: Any, inputs: InputReader) -> None:
         self.pipe, self.inputs = pipe, inputs
@@ -37,22 +37,22 @@ class Sampler:
             self.pipe.scheduler = self._schedulers[key]
         return call_arguments(self.pipe, with_defaults(self.pipe, settings), *self.inputs(settings))
 
-    def check(self, jobs: list[Job]) -> None:
+    def check(self, jobs: list[OutputJob]) -> None:
         """Refuse a line that does not fit this model, before the lines above it are made."""
         for job in jobs:
             if job.origin is not None and job.number == 0:
-                with blaming(job.origin):
+                with blaming_line(job.origin):
                     self.arguments(job.settings)
 
-    def call(self, settings: Settings, observer: Observer) -> Result:
+    def call(self, settings: Settings, observer: Observer) -> CallResult:
         arguments = self.arguments(settings) | {"_observer": observer}
         return timed_call(self.pipe, arguments, settings.seed or 0)
 
-    def sample(self, settings: Settings, label: str = "Sampling") -> Result:
+    def sample(self, settings: Settings, label: str = "Sampling") -> CallResult:
         with sampling_bar(label) as observer:
             return self.call(settings, observer)
 
-    def sample_stock(self, settings: Settings) -> Result:
+    def sample_stock(self, settings: Settings) -> CallResult:
         """Run diffusers' own loop, on one device."""
         with sampling_bar("Sampling sequentially") as observer:
             return self.call(sequential(settings), replace(observer, wants_stock=True))
@@ -74,12 +74,15 @@ class Sampler:
 
 
 def run_with_sampler(
-    jobs: list[Job], inputs: InputReader, allow_pickle: bool, main: Callable[[Sampler], None]
+    jobs: list[OutputJob],
+    inputs: InputReader,
+    allow_pickle: bool,
+    main: Callable[[JobSampler], None],
 ) -> None:
     """Load the jobs' model on every rank, and run `main` on the main one."""
 
     def lead(pipe: Any) -> None:
-        sampler = Sampler(pipe, inputs)
+        sampler = JobSampler(pipe, inputs)
         sampler.check(jobs)
         main(sampler)
 
@@ -92,4 +95,5 @@ def scheduler_key(settings: Settings) -> tuple[Any, ...]:
 
 
 def sequential(settings: Settings) -> Settings:
+    """The same settings, but for a run that takes its steps in turn."""
     return settings.changed(fidelity="same", window=1, depth=None, max_batch_size=None)

@@ -102,7 +102,7 @@ def serve(
 
         from ..loading.models import load_parallel
         from ..service.served_model import SAMPLER_OPTIONS, ServedModel, class_to_serve
-        from ..service.server import Server, run
+        from ..service.server import Server, run_service
 
         # The pipeline keeps the model's own scheduler, from which each request's is made.
         as_saved = settings.changed(**dict.fromkeys(_OF_THE_SCHEDULER))
@@ -110,7 +110,7 @@ def serve(
         with showing_progress():
             pipe = load_parallel(as_saved, allow_pickle, class_to_serve, **options)
         served = ServedModel(pipe, settings, max_pixels, max_frames)
-        run(pipe, lambda: Server(served, queue, key, origins, store), sockets)
+        run_service(pipe, lambda: Server(served, queue, key, origins, store), sockets)
 
 
 def _require_extra() -> None:
@@ -136,7 +136,7 @@ def _defaults(settings: Settings, max_pixels: int, max_frames: int) -> Settings:
 
 
 def _default_folder(port: int) -> Path | None:
-    """A service finds its clips again by its port. Port 0 is another each time, so it has none."""
+    """The folder in the cache for this port's clips. Port 0 differs each time, and has none."""
     return cache_folder() / "videos" / str(port) if port else None
 
 

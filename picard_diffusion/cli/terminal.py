@@ -1,6 +1,5 @@
 """Errors and warnings as the terminal shows them."""
 
-import errno
 import os
 import warnings
 from collections.abc import Iterator
@@ -8,9 +7,8 @@ from contextlib import contextmanager
 
 import click
 
-from ..notes import MEMORY_FLAGS, is_out_of_memory, note, plain
-
-_FULL = (errno.ENOSPC, errno.EDQUOT)
+from ..files import is_disk_full
+from ..notes import MEMORY_FLAGS, is_out_of_memory, note, one_line
 
 
 @contextmanager
@@ -28,10 +26,10 @@ def one_line_errors() -> Iterator[None]:
         if os.environ.get("PICARD_DIFFUSION_DEBUG"):
             raise
         if is_out_of_memory(error):
-            cause = plain(error).split(". ")[0].rstrip(".") or "Out of memory"
+            cause = one_line(error).split(". ")[0].rstrip(".") or "Out of memory"
             raise click.ClickException(f"{cause}. {MEMORY_FLAGS}") from None
-        if isinstance(error, OSError) and error.errno in _FULL and error.filename:
+        if isinstance(error, OSError) and is_disk_full(error) and error.filename:
             text = f"Cannot write {error.filename}: the disk is full. Make room, or use another."
-            raise click.ClickException(plain(text)) from None
+            raise click.ClickException(one_line(text)) from None
         is_ours = isinstance(error, ValueError | OSError | RuntimeError | FloatingPointError)
-        raise click.ClickException(plain(error if is_ours else repr(error))) from None
+        raise click.ClickException(one_line(error if is_ours else repr(error))) from None

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .chain import Chain, Path, worst_rms
+from .chain import Chain, ThinnedPath, worst_rms
 from .curvature import Curvature
 
 _WILD = 30.0  # A guess that moves by this many steps' noise in a sweep is worse than a new one.
@@ -11,9 +11,14 @@ _SWEEPS = 5  # The sweeps that a narrowing window lets a step have.
 
 
 def adaptive(
-    chain: Chain, path: Path, steps: int, window: int, tolerance: float, least: int | None = None
+    chain: Chain,
+    path: ThinnedPath,
+    steps: int,
+    window: int,
+    tolerance: float,
+    least: int | None = None,
 ) -> Tensor:
-    """The chain's last state.
+    """Run the chain in an adaptive window, and return its last state.
 
     `points[0]` is verified, and the rest are guesses of the states after it. A sweep rebuilds them
     from the drifts at the old guesses. Steps are done up to the first whose point moved too far.

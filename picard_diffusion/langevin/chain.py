@@ -16,7 +16,7 @@ _PROBES, _RECENT = 16, 32
 
 
 class Chain:
-    """`x' = x + drift(x) + noise`. Tensors are (steps, chains, d)."""
+    """The drift and the noise of `x' = x + drift(x) + noise`. Tensors are (steps, chains, d)."""
 
     expected_rate: float | None = None  # Step size times curvature, where that is known.
     on_noise: Callable[[Tensor], None] | None = None  # Sees each block as it is drawn.
@@ -40,7 +40,7 @@ class Chain:
         self._recent_drifts: deque[float] = deque(maxlen=_RECENT)
 
     def drift(self, points: Tensor) -> Tensor:
-        """One round: `-h grad_f` at every point."""
+        """Evaluate `-h grad_f` at every point, which is one round."""
         rows = self._metric.colour(points.flatten(0, 1))
         gradient = self._grad_f(rows.clone())  # It may write into its argument.
         if not isinstance(gradient, Tensor) or gradient.shape != rows.shape:
@@ -55,7 +55,7 @@ class Chain:
         return (self._metric.pull_back(gradient.to(rows)) * -self._step_size).reshape(points.shape)
 
     def noise(self, steps: int) -> Tensor:
-        """The next steps' noise. Blocks of a fixed size keep it independent of the window."""
+        """Draw the next steps' noise. Blocks of a fixed size keep it independent of the window."""
         block = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // self.start.numel()))
         if (missing := steps - len(self._unused)) > 0:
             blocks = [self._draw(block) for _ in range(math.ceil(missing / block))]
@@ -116,7 +116,7 @@ class Chain:
         return noise
 
 
-class Path:
+class ThinnedPath:
     """Keeps the state after every `thin` steps."""
 
     def __init__(self, like: Tensor, steps: int, thin: int | None) -> None:
@@ -124,12 +124,12 @@ class Path:
         self.draws = like.new_empty(steps // thin if thin else 0, *like.shape)
 
     def add(self, done: int, states: Tensor) -> None:
-        """Offer the states that follow the first `done` steps."""
+        """Keep those that are due among the states that follow the first `done` steps."""
         if self._thin:
             kept, draw = states[(-done - 1) % self._thin :: self._thin], done // self._thin
             self.draws[draw : draw + len(kept)] = kept
 
 
 def worst_rms(vectors: Tensor) -> Tensor:
-    """The RMS over d, of the worst chain."""
+    """The root mean square over the coordinates, for the chain in which it is largest."""
     return torch.linalg.vector_norm(vectors, dim=-1).amax(-1) / math.sqrt(vectors.shape[-1])

@@ -12,7 +12,7 @@ _RESAMPLE, _REFIT = 4, 16  # Rounds between secants and between fits, after the 
 
 
 class Curvature:
-    """`drift(x + dx) = drift(x) - A dx`, with one symmetric A for all chains.
+    """Fits `drift(x + dx) = drift(x) - A dx`, with one symmetric A for all chains.
 
     Neighbouring points of a path differ by white noise, so each round probes A in every direction
     at no cost. A is a least-squares fit to those secants, kept as its axes and their rates. It only
@@ -58,7 +58,7 @@ class Curvature:
         return (sums if self._axes is None else sums @ self._axes.T).add_(start)
 
     def _scan(self, pushes: Tensor) -> Tensor:
-        """`u' = (1 - rate) u + push` from 0, in place: as one weighted sum, or else by doubling."""
+        """Run `u' = (1 - rate) u + push` from 0, in place: as a weighted sum, or by doubling."""
         steps = len(pushes)
         if steps <= self._span:
             powers = self._powers[:steps]

@@ -7,8 +7,9 @@ from torch import Tensor
 
 
 class Metric:
-    """With C = L L^T, the preconditioned chain in x is the plain chain in y, where x = L y.
+    """The change of variables x = L y that stands for a preconditioner C = L L^T.
 
+    The preconditioned chain in x is the plain chain in y.
     L is a matrix, a vector that stands for its diagonal, or None for the identity.
     """
 
@@ -28,20 +29,20 @@ class Metric:
         return Metric(self.colour(factor.T).T)
 
     def log_volume(self) -> float:
-        """log |det L|."""
+        """The logarithm of the factor by which it scales volumes, log |det L|."""
         if self._factor is None:
             return 0.0
         factor = self._factor.cpu().double()
         return float(factor.log().sum() if factor.ndim == 1 else factor.slogdet()[1])
 
     def deviations(self) -> Tensor | float:
-        """The root of C's diagonal."""
+        """Each coordinate's standard deviation under C, which is the root of its diagonal."""
         if self._factor is None:
             return 1.0
         return self._factor if self._factor.ndim == 1 else self._factor.norm(dim=1)
 
     def colour(self, y: Tensor) -> Tensor:
-        """L y."""
+        """Map points from the metric's units to the user's: x = L y."""
         if self._factor is None:
             return y
         return y * self._factor if self._factor.ndim == 1 else y @ self._factor.T
@@ -55,7 +56,7 @@ class Metric:
         return torch.linalg.solve_triangular(self._factor, x.T, upper=False).T
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        """L^T g: a gradient in x as a gradient in y."""
+        """Turn a gradient g in x into one in y, which is L^T g."""
         if self._factor is None:
             return gradient
         return gradient * self._factor if self._factor.ndim == 1 else gradient @ self._factor

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..checks import require_count, require_number
-from .diagonal import bytes_needed
+from .memory import bytes_needed
 
 
 @dataclass(frozen=True)
@@ -15,11 +15,11 @@ class Plan:
     """A run of Algorithm 1: `sample(grad_f, x0, **plan.arguments)`.
 
     Attributes:
-        slice_length: h.
-        slice_steps: M.
-        num_slices: N.
-        inner_iterations: P.
-        depth: J.
+        slice_length: The time that one slice spans, which the paper calls h.
+        slice_steps: The steps in a slice, M.
+        num_slices: The number of slices, N.
+        inner_iterations: The sweeps in one pass over a slice, P.
+        depth: The passes over each slice, J.
         memory: Bytes that the sampler needs, without what `grad_f` itself takes.
     """
 
@@ -51,7 +51,7 @@ def plan(
     chains: int = 1,
     dtype: torch.dtype = torch.float32,
 ) -> Plan:
-    """Parameters that bring an alpha-convex, beta-smooth f within 2 epsilon in total variation.
+    """Plan a run that samples an alpha-convex, beta-smooth f to 2 epsilon in total variation.
 
     `initial_kl` is the start's KL divergence from the target. The default, `d log(kappa) / 2`,
     holds for a start drawn from N(mode, I / beta). Nothing is allocated.

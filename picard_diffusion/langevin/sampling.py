@@ -1,4 +1,4 @@
-"""The entry point: checks, then one of the two samplers."""
+"""`sample`, which checks its arguments and runs the adaptive window or Algorithm 1."""
 
 import warnings
 from collections.abc import Callable
@@ -10,15 +10,16 @@ from torch import Tensor
 from ..checks import require_count, require_number
 from ..report import Report
 from .adaptive import adaptive
+from .algorithm_1 import algorithm_1
 from .chain import Chain
-from .diagonal import algorithm_1, require_memory
+from .memory import require_memory
 from .metric import Metric
 from .settling import WatchedPath
 
 
 @dataclass(frozen=True)
 class Result:
-    """The end of a run.
+    """What `sample` returns.
 
     Attributes:
         sample: The last state, (chains, d).

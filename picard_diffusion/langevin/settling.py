@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .chain import Chain, Path
+from .chain import Chain, ThinnedPath
 from .naming import coordinates
 
 _MARKS, _LEAST_MARKS = 32, 8  # Evenly spaced states, in each half.
@@ -14,15 +14,15 @@ _FREE = 0.1  # The variance of the summed drift over that of the summed noise.
 _BOUNCE = 3.0  # In steps' noise. A Gaussian's drift is as long at step times curvature 1.9.
 
 
-class WatchedPath(Path):
-    """Also keeps a few states, and the summed noise that led to them."""
+class WatchedPath(ThinnedPath):
+    """A path that also keeps a few states and their summed noise, to judge whether it settled."""
 
     def __init__(self, chain: Chain, steps: int, thin: int | None) -> None:
         super().__init__(chain.start, steps, thin)
         self._steps, self._drawn = steps, 0
         self._total = torch.zeros_like(_watched(chain.start))
         spacing = max(1, steps // (2 * _MARKS))
-        self._states, self._walk = (Path(self._total, steps, spacing) for _ in range(2))
+        self._states, self._walk = (ThinnedPath(self._total, steps, spacing) for _ in range(2))
         chain.on_noise = self._add_noise
 
     def add(self, done: int, states: Tensor) -> None:
@@ -30,6 +30,7 @@ class WatchedPath(Path):
         self._states.add(done, _watched(states))
 
     def doubt(self, chain: Chain) -> str | None:
+        """The text of a warning if the chains have plainly not settled, or else None."""
         half = len(self._states.draws) // 2
         if half < _LEAST_MARKS:
             return None

@@ -15,9 +15,9 @@ from ..report import Report
 from ..settings.model import Settings
 from .families import family_of
 from .modular import blocks_in, call_modular, interface_of
-from .schedulers import check_steps
+from .scheduler_choice import check_steps
 from .sizes import check_frames, denoiser_of, native_size, size_for
-from .tasks import length_argument, makes_video, needs_image, needs_mask, parameters_of
+from .tasks import call_parameters_of, length_argument, makes_video, needs_image, needs_mask
 
 _ARGUMENTS = {
     "prompt": "prompt",
@@ -32,8 +32,8 @@ _OPTIONS = {"fidelity", "window", "tolerance", "depth", "max_batch_size"}
 
 
 @dataclass(frozen=True)
-class Result:
-    """What one call made.
+class CallResult:
+    """The image or video that one call made, and what it cost.
 
     Attributes:
         frames: A video's frames, or the one image.
@@ -48,10 +48,10 @@ class Result:
 
 def with_defaults(pipe: Any, settings: Settings) -> Settings:
     """The settings with the pipeline's own defaults spelled out, for the output to record."""
-    parameters = parameters_of(interface_of(pipe))
+    parameters = call_parameters_of(interface_of(pipe))
     defaults = {
         name: parameters[argument].default
-        for name, argument in _names(pipe).items()
+        for name, argument in _argument_names(pipe).items()
         if getattr(settings, name) is None and name != "true_cfg_scale" and argument in parameters
     }
     defaults = {k: v for k, v in defaults.items() if isinstance(v, str | int | float)}
@@ -68,11 +68,13 @@ def call_arguments(
 ) -> dict[str, Any]:
     _check(pipe, settings, image, mask)
     given = settings.model_dump(exclude_none=True)
-    arguments = {argument: given[name] for name, argument in _names(pipe).items() if name in given}
-    arguments |= _true_guidance(pipe, arguments) | _pictures(pipe, settings, image, mask)
+    arguments = {
+        argument: given[name] for name, argument in _argument_names(pipe).items() if name in given
+    }
+    arguments |= _true_guidance(pipe, arguments) | _size_and_images(pipe, settings, image, mask)
     if makes_video(interface_of(pipe)):
         arguments["output_type"] = "pil"
-    if "clean_caption" in parameters_of(interface_of(pipe)) and not _can_clean_captions():
+    if "clean_caption" in call_parameters_of(interface_of(pipe)) and not _can_clean_captions():
         arguments["clean_caption"] = False  # As the pipeline would do, after a page of warnings.
     # A CPU generator gives a seed the same noise on every device.
     arguments["generator"] = torch.Generator().manual_seed(settings.seed or 0)
@@ -80,7 +82,7 @@ def call_arguments(
     return {argument: value for argument, value in arguments.items() if value is not None}
 
 
-def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> Result:
+def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> CallResult:
     torch.manual_seed(seed)  # Some loops pass their scheduler no generator.
     start = time.perf_counter()
     if is_modular(pipe):
@@ -93,7 +95,7 @@ def timed_call(pipe: Any, arguments: dict[str, Any], seed: int) -> Result:
         )
         flags = getattr(output, "nsfw_content_detected", getattr(output, "nsfw_detected", None))
     seconds, is_flagged = time.perf_counter() - start, flags is not None and any(flags)
-    return Result(first if isinstance(first, list) else [first], report, seconds, is_flagged)
+    return CallResult(first if isinstance(first, list) else [first], report, seconds, is_flagged)
 
 
 def hide_progress_bars(pipe: Any) -> None:
@@ -111,9 +113,9 @@ def _can_clean_captions() -> bool:
     return is_bs4_available() and is_ftfy_available()
 
 
-def _names(pipe: Any) -> dict[str, str]:
-    """The pipeline's name for each setting. Of two that share one, the later wins."""
-    parameters, names = parameters_of(interface_of(pipe)), dict(_ARGUMENTS)
+def _argument_names(pipe: Any) -> dict[str, str]:
+    """The pipeline's argument for each setting. Of two that share one, the later wins."""
+    parameters, names = call_parameters_of(interface_of(pipe)), dict(_ARGUMENTS)
     has_own_scale = getattr(parameters.get("guidance_scale"), "default", None) is not None
     if "true_cfg_scale" in parameters and not has_own_scale:
         names["guidance"] = "true_cfg_scale"  # Qwen-Image ignores its `guidance_scale`.
@@ -126,14 +128,14 @@ def _names(pipe: Any) -> dict[str, str]:
 def _check(
     pipe: Any, settings: Settings, image: Image.Image | None, mask: Image.Image | None
 ) -> None:
-    parameters = parameters_of(interface_of(pipe))
+    parameters = call_parameters_of(interface_of(pipe))
     if "prompt" in parameters and settings.prompt is None:
         raise ValueError("Give a prompt, or --prompts FILE.")
     if mask is None and only_inpaints(pipe):
         raise ValueError("This is an inpainting model: it needs --image and --mask.")
     if image is None and needs_image(interface_of(pipe)):
         raise ValueError("This is an editing model: it needs --image.")
-    names = _names(pipe)
+    names = _argument_names(pipe)
     needed = names | {"image": "image", "mask": "mask_image", "fps": names["frames"]}
     needed |= dict.fromkeys(("size", "width", "height"), "image" if image else "width")
     if image is None and "width" not in parameters:
@@ -166,7 +168,7 @@ def _check_own_size(pipe: Any, settings: Settings) -> None:
 
 def _true_guidance(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     """Add a blank negative prompt, without which `true_cfg_scale` would do nothing."""
-    if (parameter := parameters_of(interface_of(pipe)).get("true_cfg_scale")) is None:
+    if (parameter := call_parameters_of(interface_of(pipe)).get("true_cfg_scale")) is None:
         return {}
     if arguments.get("true_cfg_scale", parameter.default) > 1:
         return {"negative_prompt": arguments.get("negative_prompt", " ")}
@@ -178,10 +180,10 @@ def _true_guidance(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _pictures(
+def _size_and_images(
     pipe: Any, settings: Settings, image: Image.Image | None, mask: Image.Image | None
 ) -> dict[str, Any]:
-    parameters, arguments = parameters_of(interface_of(pipe)), dict[str, Any]()
+    parameters, arguments = call_parameters_of(interface_of(pipe)), dict[str, Any]()
     if "use_resolution_binning" in parameters:
         least = family_of(pipe._stock_class.__name__).least_binned
         arguments["use_resolution_binning"] = denoiser_of(pipe).config["sample_size"] >= least

@@ -12,7 +12,7 @@ from ..workers.ranks.world import accelerate_state, world_size
 
 
 def claim_devices(settings: Settings) -> torch.device:
-    """The device that this process loads onto."""
+    """Check the settings' devices, and claim the one that this process loads onto."""
     names = listed_devices(settings)
     if not names:
         _require_whole_groups(settings, world_size())
@@ -20,7 +20,7 @@ def claim_devices(settings: Settings) -> torch.device:
 
 
 def listed_devices(settings: Settings) -> list[str]:
-    """Those of `--devices`, with the main rank's first. Without that flag there are none."""
+    """Check and list the devices of `--devices`, with the main rank's first."""
     if settings.devices is None:
         return []
     if world_size() > 1:
@@ -41,9 +41,9 @@ def listed_devices(settings: Settings) -> list[str]:
 
 
 def claim_device(name: str | None, timeout: float = Options.timeout) -> torch.device:
-    """By default the best kind, and of several GPUs the one that accelerate gives this rank.
+    """Check a device and make it current. The default is the best kind, and this rank's GPU.
 
-    It becomes the current GPU, so that nothing in this process ever allocates on GPU 0 unasked.
+    A GPU becomes the current one, so that nothing in this process allocates on GPU 0 unasked.
     """
     device = torch.device(name or _best_kind())
     if name is None and device.type == "cpu" and (fault := _cuda_fault()):
@@ -118,7 +118,7 @@ def _cuda_fault() -> str | None:
 
 
 def _require_kernels(device: torch.device) -> None:
-    """CUDA starts on a GPU that is too old for the build, and only the first kernel fails."""
+    """Refuse a GPU that is too old for this torch, which would fail only at its first kernel."""
     if torch.version.cuda is None:
         return
     built = [int("".join(filter(str.isdecimal, name))) for name in torch.cuda.get_arch_list()]

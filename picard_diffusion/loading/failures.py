@@ -1,10 +1,11 @@
 """Why a model did not load, in a line that names the cause and the mend."""
 
-import errno
 import re
 from pathlib import Path
 
 from huggingface_hub import constants
+
+from ..files import is_disk_full
 
 _NO_NETWORK = {
     "ConnectionError",
@@ -31,7 +32,7 @@ def load_error(what: str, name: str, error: Exception) -> ValueError:
 
 
 def hub_failure(error: BaseException) -> tuple[str, str] | None:
-    """The reason and the advice, if the error comes from fetching files.
+    """Explain an error in fetching files as a reason and advice. Any other error gives None.
 
     diffusers and transformers raise a plain OSError for each of these, so the errors that led to it
     are what tells them apart. They go by name, as the hub's client has changed its HTTP library.
@@ -42,7 +43,7 @@ def hub_failure(error: BaseException) -> tuple[str, str] | None:
     def because(reason: str, cause: BaseException) -> str:
         return f"{reason} ({_text(cause)})"
 
-    if full := next(filter(_is_disk_full, causes), None):
+    if full := next(filter(is_disk_full, causes), None):
         advice = f"Make room in {constants.HF_HUB_CACHE}, or set HF_HOME to a larger disk."
         return because("the disk is full", full), advice
     if cause := kinds.get("GatedRepoError"):
@@ -71,12 +72,6 @@ def _causes(error: BaseException | None) -> list[BaseException]:
         found.append(error)
         error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
     return found
-
-
-def _is_disk_full(error: BaseException) -> bool:
-    """Whether the disk is full. The hub's faster downloader says so only in words."""
-    has_number = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-    return has_number or "No space left on device" in str(error)
 
 
 def _text(error: BaseException, limit: int = 300) -> str:

@@ -8,7 +8,8 @@ _FLOW_SOLVERS = (*_FLOW_MATCH, "unipc", "dpm++", "dpm++-sde", "dpm++-2s", "deis"
 
 @dataclass(frozen=True)
 class Family:
-    """
+    """The facts about one family of models.
+
     Attributes:
         half: The dtype on an accelerator. By default float16 for a UNet, and else bfloat16.
         float32_parts: Components that half precision spoils.

@@ -9,7 +9,7 @@ from typing import Any
 import diffusers
 from huggingface_hub import try_to_load_from_cache
 
-from ..internals import CLASS_NAME
+from ..internals import CLASS_NAME, NAME_OR_PATH
 from ..notes import note, stage
 from .failures import hub_failure
 from .logs import download_bars, loading_stage
@@ -38,7 +38,7 @@ def current_id(model: str) -> str:
 
 
 def read_index(model: str) -> dict[str, Any]:
-    """The model's list of components, unless loading it would run code of its own."""
+    """Read the model's list of components, and refuse a model that needs code of its own."""
     index = _either_index(model)
     if not isinstance(index.get(CLASS_NAME), str):
         raise ValueError("its pipeline needs custom code, which is never run")
@@ -55,7 +55,7 @@ def is_beside_the_denoiser(component: str) -> bool:
 
 
 def unused_by_workers(index: dict[str, Any]) -> dict[str, None]:
-    """The arguments that keep a loader from reading those components."""
+    """The arguments that keep a loader from reading the components that a worker never runs."""
     return {
         k: None
         for k, v in index.items()
@@ -66,7 +66,7 @@ def unused_by_workers(index: dict[str, Any]) -> dict[str, None]:
 def load_folder(
     pipeline_class: Any, model: str, allow_pickle: bool, skipped: dict[str, None], **arguments: Any
 ) -> Any:
-    """Plain weight files where there are any, and else a variant such as fp16.
+    """Load a folder or a hub id, from plain weight files or else a variant such as fp16.
 
     The `skipped` components are downloaded but not loaded. A worker thus sits out a long download
     with the main rank, where it would otherwise give up waiting for it.
@@ -80,12 +80,12 @@ def load_folder(
     arguments["variant"] = variant or _only_variant(Path(folder), allow_pickle)
     with loading_stage():
         pipe = pipeline_class.from_pretrained(folder, **arguments | skipped)
-    pipe.register_to_config(_name_or_path=model)
+    pipe.register_to_config(**{NAME_OR_PATH: model})
     return pipe
 
 
 def _download(pipeline_class: Any, model: str, arguments: dict[str, Any]) -> tuple[str, str | None]:
-    """The folder in the hub's cache, and the variant that was fetched."""
+    """Download the model, and return its folder in the hub's cache and its variant."""
     errors = []
     for variant in (None, "fp16", "bf16"):
         try:
@@ -96,7 +96,7 @@ def _download(pipeline_class: Any, model: str, arguments: dict[str, Any]) -> tup
 
 
 def _either_index(model: str) -> dict[str, Any]:
-    """`model_index.json`, or where there is none, `modular_model_index.json`."""
+    """Read `model_index.json`, or where there is none, `modular_model_index.json`."""
     folder, standard = Path(model), diffusers.DiffusionPipeline
     if folder.is_dir():
         is_standard = (folder / standard.config_name).exists()
@@ -119,7 +119,7 @@ def _libraries(part: Any) -> list[str]:
 
 
 def _only_variant(folder: Path, allow_pickle: bool) -> str | None:
-    """A variant that every component without plain weights has."""
+    """Find a variant, such as fp16, that every component without plain weights has."""
     offers = []
     for part in filter(Path.is_dir, folder.iterdir()):
         matches = filter(None, (_WEIGHTS.fullmatch(file.name) for file in part.iterdir()))

@@ -15,6 +15,7 @@ from ..settings.model import Settings
 
 
 def place(pipe: Any, settings: Settings, device: torch.device) -> None:
+    """Move the pipeline to the device or offload it, and compile it, as the settings say."""
     kind = settings.offload or "none"
     if kind != "none" and device.type == "cpu":
         note("Ignoring --offload: on a CPU the weights have nowhere else to go.")
@@ -28,7 +29,7 @@ def place(pipe: Any, settings: Settings, device: torch.device) -> None:
 
 
 def offload(pipe: Any, kind: str, device: torch.device) -> None:
-    """Weights wait in main memory, and visit the device by the model, the block or the layer."""
+    """Keep the weights in main memory, and move them by the model, the block or the layer."""
     parts = {k: v for k, v in pipe.components.items() if isinstance(v, torch.nn.Module)}
     if kind == "group":
         denoisers = networks_in(pipe)

@@ -17,13 +17,13 @@ _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
 
 def read_image(path: Path) -> Image.Image:
     """Read a picture as RGB, with white behind anything transparent."""
-    return _flatten(_read_rgba(path), "white")
+    return on_background(_read_rgba(path), "white")
 
 
 def read_mask(path: Path) -> Image.Image:
     """Read a mask as greyscale: white is repainted, and black or transparent is kept."""
     rgba = _read_rgba(path)
-    mask = _flatten(rgba, "black").convert("L")
+    mask = on_background(rgba, "black").convert("L")
     opaque = np.asarray(rgba.getchannel("A")) > 127
     tones = np.asarray(rgba.convert("L"))[opaque]
     if not opaque.all() and tones.size and ((tones > 32) & (tones < 223)).mean() > 0.25:
@@ -37,8 +37,10 @@ def read_mask(path: Path) -> Image.Image:
 
 
 def working_size(size: tuple[int, int], native: int, multiple: int) -> tuple[int, int]:
-    """An image's own size if that suits a model made for native x native, else the same shape at
-    the model's area."""
+    """The size at which to edit an image, with a model that was made for native x native.
+
+    It is the image's own if that is near, and else the same shape at the model's area.
+    """
     area = math.prod(size)
     return at_area(size, area if 0.5 <= area / native**2 <= 2.25 else native**2, multiple)
 
@@ -50,7 +52,7 @@ def at_area(size: tuple[int, int], area: int, multiple: int) -> tuple[int, int]:
 
 
 def keep_outside(result: Image.Image, original: Image.Image, mask: Image.Image) -> Image.Image:
-    """`result` where the mask is white and `original` where it is black, at the size of `result`.
+    """Paste `original` over `result` where the mask is black, at the size of `result`.
 
     Pipelines repaint what is lighter than mid-grey, so everything darker is kept exactly. Lighter
     greys blend, which softens the seam of a feathered mask.
@@ -80,5 +82,6 @@ def _read_rgba(path: Path) -> Image.Image:
     return image.convert("RGBA")
 
 
-def _flatten(rgba: Image.Image, background: str) -> Image.Image:
+def on_background(rgba: Image.Image, background: str) -> Image.Image:
+    """Lay a picture over this colour, and return it as RGB."""
     return Image.alpha_composite(Image.new("RGBA", rgba.size, background), rgba).convert("RGB")

@@ -60,7 +60,7 @@ def starting_workers(settings: Settings, load: Callable[[Settings], Any]) -> Ite
 
 @contextmanager
 def _launched(folder: Path, workers: int) -> Iterator[subprocess.Popen[bytes]]:
-    """The running launcher. Its workers end when its standard input closes, however that comes."""
+    """Run accelerate's launcher for the block. Its workers end when its standard input closes."""
     config = {  # In place of the user's default one, which may be for training.
         "compute_environment": "LOCAL_MACHINE",
         "distributed_type": "MULTI_GPU" if workers > 1 else "NO",
@@ -113,7 +113,7 @@ def _interrupts_end(launcher: Any) -> Iterator[None]:
 
 
 def _wait_until_loaded(folder: Path, devices: list[str], launcher: subprocess.Popen[bytes]) -> None:
-    """Loading may take any time, so only an error or a death ends the wait."""
+    """Wait without a time limit for every worker to load, and raise if one fails or dies."""
     waiting = dict(enumerate(devices[1:], 1))
     while waiting:
         has_ended = launcher.poll() is not None

@@ -21,7 +21,7 @@ _TABLE = re.compile(r"(\w+) LOAD REPORT")
 _MISSING_ROW = re.compile(r"^(\S.*?)\s*\|\s*MISSING", re.MULTILINE)
 
 
-class _Listener(logging.Handler):
+class _MissingWeightsHandler(logging.Handler):
     """Turns a record of missing weights into a warning, and hands the others to `handlers`."""
 
     def __init__(self, handlers: list[logging.Handler]) -> None:
@@ -60,7 +60,9 @@ def quietly() -> Iterator[None]:
     with ExitStack() as stack:
         for logger in map(logging.getLogger, ("diffusers", "transformers")):
             stack.callback(setattr, logger, "handlers", logger.handlers)
-            logger.handlers = [_Listener([] if logger.name == "diffusers" else logger.handlers)]
+            logger.handlers = [
+                _MissingWeightsHandler([] if logger.name == "diffusers" else logger.handlers)
+            ]
         yield
 
 

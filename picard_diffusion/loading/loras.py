@@ -8,7 +8,7 @@ from .checkpoints import refuse_pickle
 
 
 def load_lora(pipe: Any, lora: Lora, name: str, allow_pickle: bool, denoisers_only: bool) -> bool:
-    """Add it under `name`. False if it is for the text encoder alone, which a worker lacks."""
+    """Load a LoRA as `name`. False if it is for the text encoder alone, which a worker lacks."""
     if denoisers_only:
         pipe.load_lora_into_text_encoder = lambda *args, **kwargs: None
     source: str | Path = lora.source

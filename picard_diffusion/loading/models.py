@@ -15,7 +15,7 @@ import transformers
 transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
-from ..internals import CLASS_NAME  # noqa: E402
+from ..internals import CLASS_NAME, progress_bar_config_of  # noqa: E402
 from ..notes import is_main_rank  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402
@@ -32,7 +32,7 @@ from .launch import starting_workers  # noqa: E402
 from .logs import quietly, require_weights  # noqa: E402
 from .loras import load_lora  # noqa: E402
 from .modular import is_modular_name, load_modular  # noqa: E402
-from .schedulers import scheduler_for  # noqa: E402
+from .scheduler_choice import scheduler_for  # noqa: E402
 from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
 
 Choose = Callable[[str, dict[str, Any]], Any]  # From a saved class name and index to a class.
@@ -47,7 +47,7 @@ def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[An
 def load_parallel(
     settings: Settings, allow_pickle: bool, choose: Choose | None = None, **options: Any
 ) -> Any:
-    """The parallel pipeline for `serve`. On a worker it has the denoising networks only."""
+    """Start any workers, and load the parallel pipeline. A worker loads the denoisers only."""
     options |= settings.model_dump(include={"context_parallel", "timeout"}, exclude_none=True)
     load = functools.partial(load_parallel, allow_pickle=allow_pickle, choose=choose, **options)
     with starting_workers(settings, load):
@@ -57,7 +57,7 @@ def load_parallel(
 
 
 def for_task(pipe: Any, image: bool, mask: bool) -> Any:
-    """The parallel pipeline for this input, on the weights of `pipe` and with its options."""
+    """Get the parallel pipeline that takes these inputs, with the weights and options of `pipe`."""
     if is_modular(pipe):  # It picks its blocks by its inputs.
         return pipe
     wanted = class_for_task(pipe._stock_class.__name__, pipe.config, image, mask)
@@ -68,7 +68,7 @@ def for_task(pipe: Any, image: bool, mask: bool) -> Any:
     names = inspect.signature(wanted.__init__).parameters.keys() & offered.keys()
     stock = wanted(**{name: offered[name] for name in names})
     stock.scheduler = pipe.scheduler
-    stock.set_progress_bar_config(**getattr(pipe, "_progress_bar_config", {}))
+    stock.set_progress_bar_config(**progress_bar_config_of(pipe))
     sibling = parallelize(stock)
     sibling._options = pipe._options
     share_copies(pipe, sibling)
@@ -92,7 +92,7 @@ def load_pipeline(
     choose: Choose | None = None,
     denoisers_only: bool = False,
 ) -> Any:
-    """The stock pipeline, by default of the class that takes the settings' image and mask."""
+    """Load the stock pipeline, by default of the class that takes the settings' image and mask."""
     device = claim_devices(settings)
     model = current_id(settings.model or DEMO_MODEL)
     with _loading("model", model):

@@ -60,14 +60,14 @@ def load_modular(
 
 
 def call_modular(pipe: Any, arguments: dict[str, Any]) -> Any:
-    """The images or videos, for arguments as `interface_of` names them."""
+    """Call it with arguments as `interface_of` names them, and return the images or videos."""
     with guided(pipe, [arguments]) as (rest,):
         return pipe(**rest).get(_result_name(pipe))
 
 
 @contextmanager
 def guided(pipe: Any, calls: list[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
-    """The calls, less their shared guidance scale if that belongs in the pipeline's guider."""
+    """For the block, move the calls' guidance scale into the guider, if it belongs there."""
     scale = calls[0].get("guidance_scale")
     if scale is None or blocks_of(pipe) is None or "guidance_scale" in blocks_of(pipe).input_names:
         yield calls
@@ -83,7 +83,7 @@ def guided(pipe: Any, calls: list[dict[str, Any]]) -> Iterator[list[dict[str, An
 
 
 def blocks_in(pipe: Any) -> Iterator[Any]:
-    """Every block, however deep. A standard pipeline has none."""
+    """Yield every block of a modular pipeline, however deep. A standard one has none."""
     waiting = [] if blocks_of(pipe) is None else [blocks_of(pipe)]
     while waiting:
         yield (block := waiting.pop())

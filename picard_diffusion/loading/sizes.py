@@ -9,7 +9,7 @@ from ..settings.model import Settings
 from .families import family_of
 from .images import at_area, working_size
 from .modular import interface_of
-from .tasks import makes_video, parameters_of
+from .tasks import call_parameters_of, makes_video
 
 _SPATIAL = (
     "vae_scale_factor_spatial",
@@ -75,7 +75,7 @@ def _for_image(pipe: Any, image: Image.Image, multiple: int) -> tuple[int, int]:
 
 
 def native_size(pipe: Any) -> tuple[int, int]:
-    parameters, config = parameters_of(interface_of(pipe)), denoiser_of(pipe).config
+    parameters, config = call_parameters_of(interface_of(pipe)), denoiser_of(pipe).config
     if "width" in parameters and isinstance(parameters["width"].default, int):
         return parameters["width"].default, parameters["height"].default
     if hasattr(pipe, "default_width"):  # A modular pipeline.

@@ -20,13 +20,13 @@ _LENGTHS = ("num_frames", "video_length", "frames")
 
 
 @functools.cache
-def parameters_of(pipeline_class: Any) -> Mapping[str, inspect.Parameter]:
+def call_parameters_of(pipeline_class: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(pipeline_class.__call__).parameters
 
 
 def length_argument(pipeline_class: Any) -> str | None:
     """What the pipeline calls the number of frames, if it makes video."""
-    return next((name for name in _LENGTHS if name in parameters_of(pipeline_class)), None)
+    return next((name for name in _LENGTHS if name in call_parameters_of(pipeline_class)), None)
 
 
 def makes_video(pipeline_class: Any) -> bool:
@@ -34,14 +34,14 @@ def makes_video(pipeline_class: Any) -> bool:
 
 
 def needs_image(pipeline_class: Any) -> bool:
-    if (image := parameters_of(pipeline_class).get("image")) is None:
+    if (image := call_parameters_of(pipeline_class).get("image")) is None:
         return False
     return image.default is image.empty or bool(_FROM_AN_IMAGE.search(pipeline_class.__name__))
 
 
 def needs_mask(pipeline_class: Any) -> bool:
     """Whether it cannot run without a mask. A modular pipeline picks its blocks by its inputs."""
-    takes_one = "mask_image" in parameters_of(pipeline_class)
+    takes_one = "mask_image" in call_parameters_of(pipeline_class)
     return takes_one and not is_modular_name(pipeline_class.__name__)
 
 
@@ -60,7 +60,7 @@ def class_for_task(name: str, config: Mapping[str, Any], image: bool, mask: bool
         raise ValueError(f"{name} needs an image and a mask. Give --image and --mask")
     if not image:
         raise ValueError(f"{name} needs an image to start from. Give --image")
-    unwanted = "mask" if "image" in parameters_of(saved) else "image"
+    unwanted = "mask" if "image" in call_parameters_of(saved) else "image"
     raise ValueError(f"{name} takes no {unwanted}. Leave it out")
 
 
@@ -76,7 +76,7 @@ def require_text_cleaner(pipeline_class: Any) -> None:
 
 
 def _modular_for_task(interface: Any, image: bool, mask: bool) -> Any:
-    name, parameters = interface.__name__, parameters_of(interface)
+    name, parameters = interface.__name__, call_parameters_of(interface)
     if not image and needs_image(interface):
         raise ValueError(f"{name} needs an image to start from. Give --image")
     for is_given, argument, word in ((image, "image", "image"), (mask, "mask_image", "mask")):
@@ -86,13 +86,13 @@ def _modular_for_task(interface: Any, image: bool, mask: bool) -> Any:
 
 
 def _runnable(name: str) -> Any:
-    """The class, if a prompt, an image and a mask are all that it needs."""
+    """Look up a pipeline class, and refuse one that needs more than a prompt, image and mask."""
     if not name.endswith("Pipeline") or not hasattr(diffusers, name):
         raise ValueError(f"diffusers {diffusers.__version__} has no {name}. Upgrade diffusers")
     if re.search("Audio|Music|DanceDiffusion|AceStep|ShapE|Prior", name):
         raise ValueError(f"{name} makes neither images nor video. Run it from Python")
     pipeline_class = getattr(diffusers, name)
-    _, *parameters = parameters_of(pipeline_class).values()
+    _, *parameters = call_parameters_of(pipeline_class).values()
     for one in parameters:
         is_required = one.default is one.empty and one.kind is one.POSITIONAL_OR_KEYWORD
         is_source = one.name == "video" and re.search("VideoToVideo|Inpaint|Upsample", name)
@@ -113,4 +113,6 @@ def _shares_weights(name: str, config: Mapping[str, Any]) -> bool:
 def _fits(pipeline_class: Any, image: bool, mask: bool) -> bool:
     if mask != needs_mask(pipeline_class):
         return False
-    return "image" in parameters_of(pipeline_class) if image else not needs_image(pipeline_class)
+    return (
+        "image" in call_parameters_of(pipeline_class) if image else not needs_image(pipeline_class)
+    )

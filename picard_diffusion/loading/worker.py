@@ -60,7 +60,7 @@ def _report(folder: Path, rank: int, error: str) -> None:
 
 
 def _end_with_the_command(folder: Path) -> None:
-    """The command holds the other end of standard input, which closes even if it is killed."""
+    """Exit when standard input closes, which happens even if the command is killed."""
     os.read(0, 1)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)

@@ -19,12 +19,12 @@ from .parallel import Parallel, parallelize
 _FIRST = 0.5
 _LOOSER = (1.0, 2.0, 5.0, 10.0)
 _TIGHTER = (0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0)
-_OURS = ("fidelity", "window", "tolerance", "depth", "compare", "return_dict")
+_SET_BY_CALIBRATE = ("fidelity", "window", "tolerance", "depth", "compare", "return_dict")
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What one tolerance gave.
+    """The likeness and the rounds that the calls had at one tolerance.
 
     Attributes:
         psnr: That of the worst call, in dB.
@@ -103,6 +103,7 @@ def calibrate(
 
 
 def _loosened(first: Calibration, measure: _Measure, psnr: float) -> Calibration:
+    """Search upwards from a tolerance that met the target, for the one with the fewest rounds."""
     passed, rejected = [first], []
     for looser in map(measure, _LOOSER):
         if not looser.psnr >= psnr:
@@ -125,6 +126,7 @@ def _loosened(first: Calibration, measure: _Measure, psnr: float) -> Calibration
 
 
 def _tightened(first: Calibration, measure: _Measure, psnr: float) -> Calibration:
+    """Search downwards from a tolerance that missed the target, for the first that meets it."""
     tried = [first]
     for tighter in map(measure, _TIGHTER):
         if tighter.psnr >= psnr:
@@ -140,7 +142,7 @@ def _seeded(calls: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
     calls = [] if isinstance(calls, str | Mapping) else list(calls)
     if not calls or not all(isinstance(call, Mapping) for call in calls):
         raise ValueError('calls must be a list of dicts, such as [{"prompt": "a lighthouse"}].')
-    if taken := [name for name in _OURS if any(name in call for call in calls)]:
+    if taken := [name for name in _SET_BY_CALIBRATE if any(name in call for call in calls)]:
         raise ValueError(f"calibrate sets {taken[0]} itself. Leave it out of the calls.")
     return [
         {**call, "generator": call.get("generator") or torch.Generator().manual_seed(position)}

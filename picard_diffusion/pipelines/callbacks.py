@@ -1,4 +1,4 @@
-"""The functions among a call's arguments, which see the real steps only."""
+"""Keeping a call's callbacks out of rehearsals, so that they see the real steps only."""
 
 import functools
 import inspect
@@ -16,7 +16,7 @@ def with_callbacks(
     rehearsal: Rehearsal,
     aside: Callable[[], AbstractContextManager[Any]],
 ) -> inspect.BoundArguments:
-    """The arguments, with a stand-in for each function.
+    """Replace each function among the arguments by a stand-in that knows of rehearsals.
 
     In a rehearsal, a callback is taken to change nothing. A function under another name counts as
     one unless it has returned a value. Then its private copy is called on guesses too. Real calls

@@ -27,7 +27,7 @@ def guarded_decoder(
     release: Callable[[], None],
     on_decode: Callable[[], None],
 ) -> StandIn:
-    """A stand-in for the decoder, for one call.
+    """Make a stand-in for the decoder, whose `decode` tries again when memory runs out.
 
     Args:
         is_ours: Whether it is that call which is decoding, and not another thread.
@@ -70,7 +70,7 @@ def _decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None
 
 
 def _attempt(decode: Callable[[], Any]) -> tuple[Any, str | None]:
-    """The output, or the error's text. The error itself would keep the attempt's tensors alive."""
+    """Decode, and give the output or the text of a memory error, which would hold tensors."""
     try:
         return decode(), None
     except (RuntimeError, MemoryError) as error:
@@ -80,7 +80,7 @@ def _attempt(decode: Callable[[], Any]) -> tuple[Any, str | None]:
 
 
 def _ways_to_save_memory(decoder: Any) -> Iterator[str]:
-    """Sets the decoder up for each further attempt, and says how that one runs."""
+    """Set the decoder up for each further attempt, and yield how that one runs."""
     _enable(decoder, "enable_slicing")
     if not _enable(decoder, "enable_tiling"):
         yield "after memory was freed"
@@ -105,7 +105,7 @@ def _enable(decoder: Any, method: str) -> bool:
 
 @contextmanager
 def _settings_kept(decoder: Any) -> Iterator[Any]:
-    """The decoder is shared with the stock pipeline, and the next call may fit untiled."""
+    """Restore the decoder's tiling after the block, since the stock pipeline shares it."""
     before = {k: v for k, v in vars(decoder).items() if k.startswith(("use_", "tile_"))}
     try:
         yield decoder

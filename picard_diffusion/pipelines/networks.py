@@ -12,23 +12,23 @@ from ..workers.evaluation import Networks
 
 _DENOISERS = ("unet", "transformer")
 _VAGUE_DENOISERS = ("decoder", "denoiser", "dit", "model", "prior")
-_HELPERS = ("controlnet", "brushnet")
-_OTHERS = ("vae", "vqvae", "encoder", "movq", "vqgan")
-_TIMES = {"timestep", "timesteps", "timestep_ratio", "t", "sigma", "decoder_noise_time"}
+_CONTROLNETS = ("controlnet", "brushnet")
+_ENCODERS_AND_DECODERS = ("vae", "vqvae", "encoder", "movq", "vqgan")
+_TIME_ARGUMENTS = {"timestep", "timesteps", "timestep_ratio", "t", "sigma", "decoder_noise_time"}
 
 
 class PipelineNetworks(Networks):
     """A pipeline's real networks, with those of the pipelines that it holds.
 
     Attributes:
-        helpers: The names of those, such as a ControlNet, that only feed a denoiser.
+        helpers: The names of the ControlNets and their like, which only feed a denoiser.
         models: The denoisers, and then the helpers.
     """
 
     def __init__(self, pipe: Any) -> None:
         super().__init__(networks_in(pipe))
-        self.helpers = frozenset(filter(_helps, self.by_name))
-        self.models: list[Any] = [self.by_name[k] for k in sorted(self.by_name, key=_helps)]
+        self.helpers = frozenset(filter(_is_controlnet, self.by_name))
+        self.models: list[Any] = [self.by_name[k] for k in sorted(self.by_name, key=_is_controlnet)]
 
     @property
     def has_denoiser(self) -> bool:
@@ -42,9 +42,10 @@ class PipelineNetworks(Networks):
 
 
 def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """Find the denoisers and ControlNets by name, as "unet" or "inner.unet" in a held pipeline."""
     parts = {name: real(part) for name, part in vars(pipe).items()}
     modules = {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
-    found = {k: v for k, v in modules.items() if _helps(k) or _denoises(k, v)}
+    found = {k: v for k, v in modules.items() if _is_controlnet(k) or _denoises(k, v)}
     for name, part in parts.items():
         if is_inner_pipeline(part) and part not in outer:
             inner = networks_in(part, (*outer, pipe))
@@ -53,7 +54,7 @@ def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
 
 
 def is_inner_pipeline(part: Any) -> bool:
-    """One that is parallel already keeps its own settings."""
+    """Whether it is a stock pipeline. One that is parallel already keeps its own settings."""
     return isinstance(part, DiffusionPipeline) and not hasattr(type(part), "_stock_class")
 
 
@@ -64,14 +65,14 @@ def likely_denoisers_of(kind: Any) -> set[str]:
     return {*_DENOISERS, *named, *(names.keys() & _VAGUE_DENOISERS)}
 
 
-def _helps(name: str) -> bool:
-    return any(word in name.rpartition(".")[2] for word in _HELPERS)
+def _is_controlnet(name: str) -> bool:
+    return any(word in name.rpartition(".")[2] for word in _CONTROLNETS)
 
 
 def _denoises(name: str, module: nn.Module) -> bool:
-    if any(word in name for word in _OTHERS):
+    if any(word in name for word in _ENCODERS_AND_DECODERS):
         return False
     forward = uncompiled(module).forward
     return any(word in name for word in _DENOISERS) or bool(
-        _TIMES & inspect.signature(forward).parameters.keys()
+        _TIME_ARGUMENTS & inspect.signature(forward).parameters.keys()
     )

@@ -1,4 +1,4 @@
-"""`parallelize` and the swap-in class."""
+"""`parallelize`, and the parallel classes that it makes from stock ones."""
 
 import copy
 import functools
@@ -24,15 +24,17 @@ from .other_loops import warn_of_other_loops
 from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
 
-_KEYWORDS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
-_SWITCHES = re.compile(r"(un)?(load|fuse|set|enable|disable|delete)_.*(lora|adapter|inversion)")
+_CALL_SETTINGS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
+_ADAPTER_METHODS = re.compile(
+    r"(un)?(load|fuse|set|enable|disable|delete)_.*(lora|adapter|inversion)"
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 class Parallel:
-    """Goes before a stock pipeline class, and runs its `__call__` with a stand-in denoiser."""
+    """A mixin that makes a stock pipeline class run its `__call__` with a stand-in denoiser."""
 
     _stock_class: Any
     _options = Options()
@@ -41,8 +43,8 @@ class Parallel:
         super().__init_subclass__()
         if (stock := vars(cls).get("_stock_class")) is not None:
             cls.__name__ = stock.__name__  # diffusers looks pipelines up by name.
-            cls.__call__ = with_stock_signature(invoke, stock.__call__, _KEYWORDS)  # type: ignore[method-assign]
-            for name in filter(_SWITCHES.match, dir(stock)):
+            cls.__call__ = with_stock_signature(invoke, stock.__call__, _CALL_SETTINGS)  # type: ignore[method-assign]
+            for name in filter(_ADAPTER_METHODS.match, dir(stock)):
                 if inspect.isfunction(method := inspect.getattr_static(cls, name)):
                     setattr(cls, name, between_calls(method))
             warn_of_other_loops(cls, stock)
@@ -53,19 +55,21 @@ class Parallel:
         return last_report_of(self)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle cannot import a class that `parallelize` made, so it makes the class again."""
+        """Pickle by way of the stock class, since a class that we made cannot be imported."""
         if type(self) is not _parallel_class(self._stock_class):
             return super().__reduce_ex__(protocol)
         return _blank, (self._stock_class,), self.__getstate__()
 
     def to_json_string(self) -> str:
-        """Saved folders name the stock class, so that diffusers loads them without this package."""
+        """Write the config under the stock class's name, which loads without this package."""
         config = json.loads(self._stock_class.to_json_string(self))
         config[CLASS_NAME] = self._stock_class.__name__
         return json.dumps(config, indent=2, sort_keys=True) + "\n"
 
 
 class ParallelPipeline(Parallel, DiffusionPipeline):
+    """The base of the parallel classes for standard pipelines. Modular ones use the mixin."""
+
     @classmethod
     def from_pipe(cls, pipeline: Any, **kwargs: Any) -> Self:
         """As in diffusers, but with its own scheduler, and no cast unless a dtype is given."""
@@ -99,7 +103,7 @@ def _keeping_settings(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(pipe: Any, **given: Any) -> Any:
         options = vars(pipe._options) if isinstance(pipe, Parallel) else {}
-        kept = {name: value for name, value in options.items() if name in _KEYWORDS}
+        kept = {name: value for name, value in options.items() if name in _CALL_SETTINGS}
         return cast(Any, function)(pipe, **kept | given)
 
     return cast(Callable[P, T], call)
@@ -119,7 +123,7 @@ def parallelize(
     context_parallel: int = Options.context_parallel,
     fidelity: Fidelity = Options.fidelity,
 ) -> Any:
-    """A pipeline on the same weights that samples in parallel. `pipe` is unchanged.
+    """Make a pipeline on the same weights that samples in parallel. `pipe` is unchanged.
 
     The settings are defaults: a call can override each of them. A call also takes `compare=True`,
     which runs the stock sampler too and puts the PSNR in `out.report.psnr`. If `pipe` is parallel

@@ -1,4 +1,4 @@
-"""A pipeline on several ranks."""
+"""Running a pipeline's call on several ranks, and `serve`."""
 
 import logging
 from collections.abc import Callable
@@ -28,7 +28,7 @@ def run(
     arguments: dict[str, Any],
     lead: Callable[[Runner], T],
 ) -> T:
-    """The result of `lead(runner)`, which runs on the main rank only, on every rank."""
+    """Run `lead(runner)` on the main rank, and return its result on every rank."""
     models = networks.models
     if not is_shared(options, models):
         return run_on_workers(networks, models, torch.device("cpu"), options, {}, lead, pipe)
@@ -68,7 +68,7 @@ def _offload_models(pipe: Any) -> None:
 
 
 def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
-    """What the ranks must agree on. Only the main rank's generator and latents are used."""
+    """The arguments that all ranks must agree on. The generator and latents are rank 0's."""
     scheduler, latents = getattr(pipe, "scheduler", None), arguments.get("latents")
     config = {k: v for k, v in getattr(scheduler, "config", {}).items() if not k.startswith("_")}
     state = vars(given).get("values", {}) if is_dataclass(given := arguments.get("state")) else {}
@@ -81,7 +81,7 @@ def _request(pipe: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _device_of_this_rank(pipe: Any, models: list[Any], options: Options) -> torch.device:
-    """The pipeline's device, once it has left a first GPU that all the ranks were on."""
+    """Find the pipeline's device, and move it to its own GPU if all ranks are on the first."""
     device = indexed(execution_device_of(pipe))
     group = join(device, options.timeout)
     if group.spare_gpu is not None and device == FIRST_GPU:

@@ -14,7 +14,7 @@ _sources: weakref.WeakKeyDictionary[Any, list[weakref.ref[Any]]] = weakref.WeakK
 def with_stock_signature(
     call: Callable[..., Any], stock: Callable[..., Any], settings: dict[str, Any]
 ) -> Callable[..., Any]:
-    """`call`, with the name, docs and parameters of `stock`, and the settings as keywords."""
+    """Give `call` the name, docs and parameters of `stock`, and the settings as keywords."""
 
     @functools.wraps(stock)
     def __call__(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -42,7 +42,7 @@ def attributes_for(fast: Any, pipe: Any) -> dict[str, Any]:
 
 
 def own_scheduler(scheduler: Any) -> Any:
-    """A copy, unless the scheduler was patched with functions that hold on to the original."""
+    """Copy a scheduler, unless it was patched with functions that hold on to the original."""
     if any(map(inspect.isfunction, vars(scheduler).values())):
         return scheduler
     try:

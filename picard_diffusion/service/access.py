@@ -32,7 +32,7 @@ def key_check(key: str | None) -> Callable[[Request], Awaitable[None]]:
 
 
 def origin_of(text: str) -> str:
-    """A web page's origin as browsers spell it, since it must match theirs letter for letter."""
+    """Spell a web page's origin as browsers do, since it must match theirs letter for letter."""
     origin = text.strip().lower().removesuffix("/")
     if origin != "*" and not re.fullmatch(r"[a-z][a-z0-9+.-]*://[a-z0-9_.:\[\]-]+", origin):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The routes, put together."""
+"""The FastAPI app: all the routes, with their middleware."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,11 @@ from . import images_api, plain_api, videos_api
 from .access import key_check
 from .errors import HANDLERS, Refusal, answering_faults
 from .job_store import JobStore
-from .jobs import Jobs
-from .links import Links
+from .links import LinkedImages
 from .metrics import Metrics
 from .queue import Queue
 from .served_model import ServedModel
+from .video_jobs import VideoJobs
 
 
 def build_app(
@@ -25,11 +25,11 @@ def build_app(
     origins: Sequence[str] = (),
     store: JobStore | None = None,
 ) -> FastAPI:
-    """The app, with its `queue` and `jobs` in `app.state`. Pages at `origins` may call it."""
+    """Build the app, with its `queue` and `jobs` in `app.state`. Pages at `origins` may call it."""
     app = FastAPI(title="picard-diffusion", exception_handlers=HANDLERS)
-    metrics, links = Metrics(), Links()
+    metrics, links = Metrics(), LinkedImages()
     queue = app.state.queue = Queue(queue_size, metrics)
-    jobs = app.state.jobs = Jobs(served, queue, metrics, store or JobStore())
+    jobs = app.state.jobs = VideoJobs(served, queue, metrics, store or JobStore())
     app.add_middleware(answering_faults)  # Each later one goes around those before it.
     app.add_middleware(metrics.middleware)
     if origins:

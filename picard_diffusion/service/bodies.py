@@ -16,7 +16,7 @@ MAX_UPLOAD_BYTES = 32 * 2**20  # For a body that may hold an image.
 
 
 def limited(request: Request, limit: int) -> Request:
-    """The request, refused as soon as its body is declared or seen to be over `limit` bytes."""
+    """Wrap a request, to refuse it once its body is declared or seen to pass `limit` bytes."""
     too_large = f"The body is larger than {limit} bytes."
     if int(request.headers.get("Content-Length", 0)) > limit:
         raise Refusal(413, too_large, code="request_too_large")
@@ -48,7 +48,7 @@ def is_form(request: Request) -> bool:
 
 
 def open_form(request: Request) -> AbstractAsyncContextManager[FormData]:
-    """The form, whose files are closed when the block ends."""
+    """Read a multipart form, whose files are closed when the block ends."""
     request = limited(request, MAX_UPLOAD_BYTES)
     return request.form(max_files=20, max_fields=50, max_part_size=MAX_UPLOAD_BYTES)
 
@@ -68,5 +68,5 @@ def file_in(form: FormData, name: str) -> BinaryIO | None:
 
 
 def documented(model: type[BaseModel]) -> dict[str, Any]:
-    """What /docs shows of a JSON body that a route reads by itself."""
+    """Describe for /docs a JSON body that a route reads by itself."""
     return {"requestBody": {"content": {"application/json": {"schema": model.model_json_schema()}}}}

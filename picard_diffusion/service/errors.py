@@ -1,6 +1,5 @@
-"""What a client hears when its request fails."""
+"""Turning errors into the answers that clients get."""
 
-import errno
 import logging
 import re
 from collections.abc import Iterator
@@ -13,7 +12,8 @@ from starlette.exceptions import HTTPException as AnyHTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..notes import MEMORY_FLAGS, is_out_of_memory, plain
+from ..files import is_disk_full
+from ..notes import MEMORY_FLAGS, is_out_of_memory, one_line
 
 logger = logging.getLogger("picard_diffusion")
 
@@ -50,35 +50,35 @@ class BadField(ValueError):
 
 
 @contextmanager
-def blaming(field: str) -> Iterator[None]:
-    """Put a `ValueError` in the block down to that field."""
+def blaming_field(field: str) -> Iterator[None]:
+    """Turn a `ValueError` from the block into a `BadField` that names this field."""
     try:
         yield
     except ValueError as error:
         raise BadField(field, str(error)) from None
 
 
-def public(error: BaseException) -> str:
+def text_for_client(error: BaseException) -> str:
     """The error's text without local paths, and with flags spelled as fields."""
-    text = _PATH.sub("[path]", plain(error))
+    text = _PATH.sub("[path]", one_line(error))
     return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), text)
 
 
 def refusal_for(error: BaseException, bad_request: int = 400) -> Refusal:
-    """The answer to any error. A pipeline's `ValueError` is the request's fault."""
+    """Turn any error into an answer. A pipeline's `ValueError` is the request's fault."""
     if isinstance(error, Refusal):
         return error
     if isinstance(error, BadField):
-        return Refusal(bad_request, public(error), param=error.field, code="invalid_value")
+        return Refusal(bad_request, text_for_client(error), param=error.field, code="invalid_value")
     if isinstance(error, ValueError):
-        return Refusal(bad_request, public(error))
+        return Refusal(bad_request, text_for_client(error))
     return _own_fault(error)
 
 
 def _own_fault(error: BaseException) -> Refusal:
     """Log a fault of the service in full, and tell the client only its kind."""
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-        logger.error("A request failed, as a disk is full: %s", plain(error))
+    if is_disk_full(error):
+        logger.error("A request failed, as a disk is full: %s", one_line(error))
         message = "The service's disk is full. Try again once there is room."
         return Refusal(507, message, code="storage_full", headers=_NO_RETRY)
     if is_out_of_memory(error):
@@ -142,7 +142,7 @@ def answering_faults(app: ASGIApp) -> ASGIApp:
 
 
 async def _refused(request: Request, error: AnyHTTPException) -> Response:
-    """OpenAI's error object under /v1, and FastAPI's elsewhere."""
+    """Answer with OpenAI's error object under /v1, and with FastAPI's elsewhere."""
     is_openai = request.url.path.startswith("/v1/")
     body = {"error": error_object(error)} if is_openai else {"detail": error.detail}
     return JSONResponse(body, error.status_code, error.headers)

@@ -17,7 +17,7 @@ from pydantic import (
 
 from ..checks import Fidelity
 from ..settings.model import MAX_PROMPT, Settings
-from ..settings.samplers import scheduler_name
+from ..settings.scheduler_names import scheduler_name
 from .errors import Refusal
 
 MAX_IMAGES = 10
@@ -47,7 +47,7 @@ class Fields(BaseModel):
 
     @classmethod
     def parse(cls, fields: dict[str, Any], *, typed: bool) -> Self:
-        """JSON's values are `typed`; those of a form or a query are all text."""
+        """Check the fields. JSON's values are `typed`; those of a form or a query are all text."""
         given = {k: v for k, v in fields.items() if v is not None and k not in _IGNORED}
         try:
             return cls.model_validate(given, strict=typed)
@@ -94,7 +94,7 @@ class Sampling(Fields):
         return size.lower()
 
     def changes(self) -> dict[str, Any]:
-        """What it sets of the service's settings. Each call draws a missing seed anew."""
+        """The settings that this request overrides. Each call draws a missing seed anew."""
         changes = self.model_dump(include=set(Settings.model_fields), exclude_none=True)
         return changes | {"seed": secrets.randbelow(2**32) if self.seed < 0 else self.seed}
 
@@ -131,7 +131,7 @@ class VideoRequest(Sampling):
     @field_validator("seconds", mode="before")
     @classmethod
     def _seconds(cls, seconds: Any) -> Any:
-        """OpenAI's API has it as text, and SGLang's as a number."""
+        """Accept the seconds as text, as in OpenAI's API, or as a number, as in SGLang's."""
         is_number = isinstance(seconds, str) and re.fullmatch(r"[0-9]+(\.[0-9]+)?", seconds)
         return float(seconds) if is_number else seconds
 

@@ -13,14 +13,21 @@ from PIL import Image
 from .bodies import documented, fields_in, file_in, is_form, open_form, read_json
 from .errors import Refusal, as_refusals
 from .fields import Edit, Generation
-from .links import Links
+from .links import LinkedImages
 from .metrics import Metrics
 from .queue import Queue
-from .served_model import Checkpoint, Generated, ServedModel, Source, costs, report_headers
-from .uploads import read_source
+from .served_model import (
+    Checkpoint,
+    Generated,
+    InputImage,
+    ServedModel,
+    report_headers,
+    report_values,
+)
+from .uploads import read_input_image
 
 
-def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) -> APIRouter:
+def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: LinkedImages) -> APIRouter:
     router = APIRouter()
     card = {"id": served.name, "object": "model", "created": int(time.time()), "owned_by": "local"}
     decoding = asyncio.Lock()  # One upload at a time, which bounds their memory.
@@ -58,10 +65,10 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) ->
                 raise Refusal(400, message, param="image", code="missing_required_parameter")
             async with decoding:
                 queue.require_room()
-                source = await asyncio.to_thread(read_source, image, file_in(form, "mask"))
+                source = await asyncio.to_thread(read_input_image, image, file_in(form, "mask"))
         return await answer(request, body, source)
 
-    async def answer(request: Request, body: Generation, source: Source | None) -> Response:
+    async def answer(request: Request, body: Generation, source: InputImage | None) -> Response:
         changes = body.changes()
 
         def generate(number: int, checkpoint: Checkpoint) -> tuple[Generated, bytes]:
@@ -90,7 +97,7 @@ def routes(served: ServedModel, queue: Queue, metrics: Metrics, links: Links) ->
             "output_format": body.output_format,
             "size": "{}x{}".format(*images[0].image.size),
         }
-        return JSONResponse(reply, headers=report_headers(costs(images)))
+        return JSONResponse(reply, headers=report_headers(report_values(images)))
 
     return router
 

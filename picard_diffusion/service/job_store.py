@@ -22,7 +22,7 @@ import filelock
 from pydantic import BaseModel, Field
 
 from ..files import write_atomically
-from ..notes import plain
+from ..notes import one_line
 from .errors import Refusal, error_object
 
 logger = logging.getLogger("picard_diffusion")
@@ -36,7 +36,7 @@ _ID = re.compile(r"video_[0-9a-f]{40}")
 
 
 def _new_id() -> str:
-    """Ids sort by age, and cannot be guessed."""
+    """Make a job's id. Ids sort by age, and cannot be guessed."""
     return f"video_{time.time_ns():016x}{secrets.token_hex(12)}"
 
 
@@ -63,7 +63,7 @@ class Job(BaseModel):
 
 
 class JobStore:
-    """Safe to use from several threads. With no folder, it uses a temporary one.
+    """Keeps jobs and clips in a folder, by default a temporary one. Threads may share it.
 
     It is empty until it is opened, and then holds what an earlier service left in the folder.
     """
@@ -152,7 +152,7 @@ class JobStore:
             return True
 
     def fail(self, job: Job, refusal: Refusal) -> bool:
-        """False if the job has been removed."""
+        """Record that the job has failed. False if it has been removed."""
         with self._writing:
             if job.id not in self._jobs:
                 return False
@@ -169,7 +169,7 @@ class JobStore:
                     try:
                         self._path(job, suffix).unlink(missing_ok=True)
                     except OSError as error:
-                        logger.warning("Cannot delete a video job's file: %s", plain(error))
+                        logger.warning("Cannot delete a video job's file: %s", one_line(error))
             return job
 
     def remove_expired(self) -> None:

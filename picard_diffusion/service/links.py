@@ -7,8 +7,8 @@ LIFETIME_SECONDS = 3600
 MAX_BYTES = 256 * 2**20
 
 
-class Links:
-    """Files under names that nobody can guess. The oldest go first when room runs out."""
+class LinkedImages:
+    """Keeps files under names that nobody can guess. The oldest go first when room runs out."""
 
     def __init__(self) -> None:
         self._files: dict[str, tuple[float, bytes]] = {}

@@ -14,7 +14,7 @@ from .errors import Refusal, as_refusals
 from .fields import SchedulerName
 from .metrics import Metrics
 from .queue import Queue
-from .served_model import Checkpoint, Generated, ServedModel, costs, report_headers
+from .served_model import Checkpoint, Generated, ServedModel, report_headers, report_values
 
 MAX_BODY_BYTES = 32_768
 MAX_PROMPT = 1000
@@ -38,7 +38,7 @@ class RequestBody(BaseModel):
     fidelity: Fidelity | None = None
 
     def changes(self) -> dict[str, Any]:
-        """What it sets of the service's settings."""
+        """The settings that this request overrides."""
         changes = self.model_dump(exclude={"width", "height"}, exclude_none=True)
         return changes | ({"size": f"{self.width}x{self.height}"} if self.width else {})
 
@@ -94,5 +94,5 @@ def sample(pipe: Any, body: RequestBody) -> Generated:
 def as_png(generated: Generated) -> Response:
     png = io.BytesIO()
     generated.image.save(png, "PNG")
-    headers = report_headers(costs([generated]))
+    headers = report_headers(report_values([generated]))
     return Response(png.getvalue(), media_type="image/png", headers=headers)

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 from fastapi import Request
 from starlette.requests import ClientDisconnect
 
-from .errors import Refusal, public
+from .errors import Refusal, text_for_client
 from .metrics import Metrics
 from .served_model import Checkpoint
 
 T = TypeVar("T")
 
 
-class Dropped(ClientDisconnect):
+class TurnDropped(ClientDisconnect):
     """Ends work that nobody wants any more."""
 
 
@@ -37,11 +37,11 @@ class Turn:
 
     def checkpoint(self) -> None:
         if self.work is None:
-            raise Dropped
+            raise TurnDropped
 
 
 class Queue:
-    """One turn runs, and at most `size` wait.
+    """Runs work on one thread, a turn at a time. At most `size` turns may wait.
 
     Attributes:
         closed: Why no more turns start, or None while they do.
@@ -77,7 +77,7 @@ class Queue:
             turn.drop()
 
     def join(self, work: Callable[[Checkpoint], Any]) -> Turn:
-        """Give `work(checkpoint)` the last place. Call it from the event loop."""
+        """Put `work(checkpoint)` at the end of the queue. Call it from the event loop."""
         self.require_room()
         turn = Turn(work)
         turn.future = self.thread.submit(self._take, turn)
@@ -86,7 +86,7 @@ class Queue:
         return turn
 
     async def run(self, request: Request, work: Callable[[Checkpoint], T]) -> T:
-        """The result of `work(checkpoint)`. The checkpoint raises once the client has gone."""
+        """Queue `work(checkpoint)` and await it. The checkpoint raises once the client has gone."""
         turn = self.join(work)
         result, gone = asyncio.wrap_future(turn.future), asyncio.create_task(_departure(request))
         try:
@@ -104,12 +104,12 @@ class Queue:
     def _take(self, turn: Turn) -> Any:
         self.require_open()
         if (work := turn.work) is None:
-            raise Dropped
+            raise TurnDropped
         self._metrics.wait.observe(time.perf_counter() - turn.joined)
         try:
             return work(turn.checkpoint)
         except ConnectionError as error:  # A rank is gone: only a restart mends that.
-            self.closed = public(error)
+            self.closed = text_for_client(error)
             self.require_open()
         except Exception as error:
             _free_tensors(error)

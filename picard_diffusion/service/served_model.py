@@ -13,27 +13,27 @@ from ..loading.calls import call_arguments, only_inpaints, timed_call, with_defa
 from ..loading.images import keep_outside
 from ..loading.models import for_task
 from ..loading.modular import interface_of
-from ..loading.schedulers import check_steps, scheduler_for
+from ..loading.scheduler_choice import check_steps, scheduler_for
 from ..loading.sizes import native_size, size_for
-from ..loading.tasks import class_for_task, makes_video, needs_image, parameters_of
+from ..loading.tasks import call_parameters_of, class_for_task, makes_video, needs_image
 from ..observer import Observer
 from ..options import Options
 from ..report import Report
 from ..settings.model import Settings
 from ..settings.tags import require_av
-from .errors import BadField, Refusal, blaming
+from .errors import BadField, Refusal, blaming_field
 
 Checkpoint = Callable[[], None]
 OnStep = Callable[[int, int | None, int], None]
 
-#: Those that the pipeline keeps, and that no request changes.
+#: The options that the pipeline keeps, and that no request changes.
 SAMPLER_OPTIONS = {"window", "tolerance", "max_batch_size"}
 
 _VIDEO_WARM_UP_STEPS = 4  # A whole clip can take many minutes.
 
 
 @dataclass(frozen=True)
-class Source:
+class InputImage:
     """What an edit or a video starts from. The mask is white where the image is to be repainted."""
 
     image: Image.Image
@@ -65,8 +65,8 @@ class Generated:
             raise Refusal(400, message, code="moderation_blocked")
 
 
-def costs(results: list[Generated]) -> dict[str, Any]:
-    """The counts and the seconds are sums over the results, and the rest is of the first."""
+def report_values(results: list[Generated]) -> dict[str, Any]:
+    """Report a request's cost: the sums of its counts and seconds, and the rest of its first."""
     first = results[0]
     values: dict[str, Any] = {
         name: sum(getattr(generated.report, name) for generated in results)
@@ -86,7 +86,7 @@ def report_headers(values: Mapping[str, Any]) -> dict[str, str]:
 
 
 def class_to_serve(name: str, index: Mapping[str, Any]) -> Any:
-    """The pipeline that runs these weights on the least input: text, an image, or a mask too."""
+    """Choose the class that runs these weights on the least input: text, an image, a mask too."""
     for image, mask in ((False, False), (True, False), (True, True)):
         with suppress(ValueError):
             chosen = class_for_task(name, index, image, mask)
@@ -120,7 +120,9 @@ class ServedModel:
             self.settings = self.settings.changed(**{name: getattr(self._options, name)})
         self.is_pipeline = hasattr(pipe, "_stock_class")  # Or else a function that wraps one.
         self.makes_video = self.is_pipeline and makes_video(interface_of(pipe))
-        self.takes_prompt = not self.is_pipeline or "prompt" in parameters_of(interface_of(pipe))
+        self.takes_prompt = not self.is_pipeline or "prompt" in call_parameters_of(
+            interface_of(pipe)
+        )
 
     @property
     def name(self) -> str:
@@ -175,7 +177,9 @@ class ServedModel:
         source, masked = None, only_inpaints(self.pipe)
         if masked or needs_image(interface_of(self.pipe)):
             size = self.settings.dimensions or native_size(self.pipe)
-            source = Source(Image.new("RGB", size), Image.new("L", size, 255) if masked else None)
+            source = InputImage(
+                Image.new("RGB", size), Image.new("L", size, 255) if masked else None
+            )
         if self.makes_video:
             changes["steps"] = min(self.settings.steps or math.inf, _VIDEO_WARM_UP_STEPS)
             changes["fidelity"] = "same"  # Or it would warn that so few steps leave none to skip.
@@ -184,7 +188,7 @@ class ServedModel:
     def generate(
         self,
         changes: dict[str, Any],
-        source: Source | None,
+        source: InputImage | None,
         checkpoint: Checkpoint,
         on_step: OnStep = lambda *_: None,
     ) -> Generated:
@@ -221,9 +225,9 @@ class ServedModel:
 @contextmanager
 def _scheduled(pipe: Any, settings: Settings) -> Iterator[None]:
     """Give the pipeline the scheduler of these settings for the block."""
-    with blaming("scheduler"):
+    with blaming_field("scheduler"):
         own, chosen = pipe.scheduler, scheduler_for(pipe, settings)
-    with blaming("steps"):
+    with blaming_field("steps"):
         check_steps(chosen, settings.steps or 1)
     pipe.scheduler = chosen
     try:

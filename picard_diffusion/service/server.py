@@ -14,11 +14,11 @@ from ..notes import note
 from ..pipelines import serve
 from .app import build_app
 from .job_store import JobStore
-from .jobs import Jobs
 from .queue import Queue
 from .served_model import ServedModel
 from .sockets import url_of
 from .stalls import WatchedConnection
+from .video_jobs import VideoJobs
 
 GRACE_SECONDS = 5.0  # For clients to fetch the last clip, and again for the last answers to leave.
 
@@ -26,8 +26,8 @@ _TICKS_BETWEEN_SWEEPS = 50  # uvicorn ticks ten times a second.
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def run(pipe: Any, build: Callable[[], "Server"], sockets: list[socket.socket]) -> None:
-    """Every rank calls this. The main one builds a server, and the others work for it."""
+def run_service(pipe: Any, build: Callable[[], "Server"], sockets: list[socket.socket]) -> None:
+    """Build and run the server on the main rank, and have every other rank work for it."""
 
     def lead() -> None:
         server = build()
@@ -50,6 +50,8 @@ class _Stopped(Exception):
 
 
 class Server(uvicorn.Server):
+    """A uvicorn server that warms the model up first, and finishes the running work at its end."""
+
     def __init__(
         self,
         served: ServedModel,
@@ -62,7 +64,7 @@ class Server(uvicorn.Server):
         super().__init__(uvicorn.Config(app, http=WatchedConnection, lifespan="off", ws="none"))
         self._served = served
         self._queue: Queue = app.state.queue
-        self._jobs: Jobs = app.state.jobs
+        self._jobs: VideoJobs = app.state.jobs
 
     def run(self, sockets: list[socket.socket] | None = None) -> None:
         def checkpoint() -> None:

@@ -6,7 +6,7 @@ import socket
 
 
 def bind(host: str, port: int) -> list[socket.socket]:
-    """A socket for each address of `host`. They refuse connections until a server listens."""
+    """Bind a socket to each address of `host`. They refuse connections until a server listens."""
 
     async def bound() -> list[socket.socket]:
         loop = asyncio.get_running_loop()

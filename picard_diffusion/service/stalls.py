@@ -12,10 +12,10 @@ _LOOKS = 30  # Counted, not timed, so that a pause of our own is not held agains
 
 
 class WatchedConnection(H11Protocol):
-    """uvicorn's connection, which by itself times out only in the silence after an answer.
+    """A connection that is closed when its client stalls, but never while the client waits for us.
 
-    This one also does before a request's headers, within its body, and while its answer is not
-    read. It never does while the client waits for the service.
+    uvicorn's own times out only in the silence after an answer. This one also does before a
+    request's headers, within its body, and while its answer is not read.
     """
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]

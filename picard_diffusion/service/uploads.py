@@ -10,8 +10,9 @@ from typing import Any, BinaryIO
 
 from PIL import Image, ImageOps
 
+from ..loading.images import on_background
 from .errors import Refusal
-from .served_model import Source
+from .served_model import InputImage
 
 MAX_PIXELS = 4096 * 4096
 MAX_SIDE = 8192
@@ -19,8 +20,8 @@ MAX_SIDE = 8192
 _FORMATS = ("PNG", "JPEG", "WEBP")
 
 
-def read_source(image_file: BinaryIO, mask_file: BinaryIO | None) -> Source:
-    """OpenAI's rule: repaint where the mask is fully transparent, or with no mask, the image."""
+def read_input_image(image_file: BinaryIO, mask_file: BinaryIO | None) -> InputImage:
+    """Read an edit's files. As at OpenAI, the mask, or else the image, is clear where to paint."""
     files = {"image": image_file, "mask": mask_file}
     opened = {name: _open(name, file) for name, file in files.items() if file is not None}
     decoded = {name: _decode(name, image) for name, image in opened.items()}
@@ -36,16 +37,16 @@ def read_source(image_file: BinaryIO, mask_file: BinaryIO | None) -> Source:
             "The mask has no fully transparent pixel. Send a PNG whose alpha is 0 where the image "
             "is to be repainted.",
         )
-    return Source(_on_white(image), mask if has_hole else None)
+    return InputImage(on_background(image, "white"), mask if has_hole else None)
 
 
-def read_image(name: str, file: BinaryIO) -> Image.Image:
-    """The file of that field as RGB, with white behind anything transparent."""
-    return _on_white(_decode(name, _open(name, file)))
+def read_upload(name: str, file: BinaryIO) -> Image.Image:
+    """Read the file of that field as RGB, with white behind anything transparent."""
+    return on_background(_decode(name, _open(name, file)), "white")
 
 
 def inline_file(name: str, url: Any) -> BinaryIO:
-    """The file in a data URL. No other URL and no path is ever opened for a client."""
+    """Decode the file in a data URL. No other URL and no path is ever opened for a client."""
     if not (start := isinstance(url, str) and re.match(r"data:[^,]{0,100};base64,", url)):
         raise _bad(
             name,
@@ -54,10 +55,6 @@ def inline_file(name: str, url: Any) -> BinaryIO:
         )
     with _reading(name):
         return io.BytesIO(base64.b64decode(url[start.end() :]))
-
-
-def _on_white(image: Image.Image) -> Image.Image:
-    return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
 
 
 def _open(name: str, file: BinaryIO) -> Image.Image:

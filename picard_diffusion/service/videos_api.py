@@ -10,24 +10,24 @@ from .bodies import MAX_UPLOAD_BYTES, documented, fields_in, file_in, is_form, o
 from .errors import Refusal, as_refusals
 from .fields import Page, VideoRequest
 from .job_store import Job
-from .jobs import Jobs
 from .queue import Queue
 from .served_model import ServedModel, report_headers
-from .uploads import inline_file, read_image
-from .video_plans import IMAGE_FIELD, Plan, Planner
+from .uploads import inline_file, read_upload
+from .video_jobs import VideoJobs
+from .video_plans import IMAGE_FIELD, VideoPlan, VideoPlanner
 
 # How a form spells the object that may stand for the file.
 _REFERENCES = (f"{IMAGE_FIELD}[image_url]", f"{IMAGE_FIELD}[file_id]")
 
 
-def routes(served: ServedModel, queue: Queue, jobs: Jobs) -> APIRouter:
+def routes(served: ServedModel, queue: Queue, jobs: VideoJobs) -> APIRouter:
     router = APIRouter()
-    planner = Planner(served) if served.makes_video else None
+    planner = VideoPlanner(served) if served.makes_video else None
     planning = asyncio.Lock()  # One upload at a time, which bounds their memory.
 
-    def plan(body: VideoRequest, file: BinaryIO | None) -> Plan:
+    def plan(body: VideoRequest, file: BinaryIO | None) -> VideoPlan:
         assert planner is not None
-        return planner.plan(body, None if file is None else read_image(IMAGE_FIELD, file))
+        return planner.plan(body, None if file is None else read_upload(IMAGE_FIELD, file))
 
     async def start(body: VideoRequest, file: BinaryIO | None) -> Job:
         async with planning:
@@ -103,7 +103,7 @@ def routes(served: ServedModel, queue: Queue, jobs: Jobs) -> APIRouter:
 
 
 def _inline(reference: Any) -> BinaryIO | None:
-    """OpenAI's API puts the URL in an object, and SGLang's does not."""
+    """Decode a data URL that stands in an object, as in OpenAI's API, or bare, as in SGLang's."""
     if reference is None:
         return None
     url = reference.get("image_url") if isinstance(reference, dict) else reference

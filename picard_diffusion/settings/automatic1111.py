@@ -12,7 +12,7 @@ from typing import Any
 from ..notes import note
 from .model import Settings
 
-_OURS = {
+_OUR_NAMES = {
     "Steps": "steps",
     "Sampler": "scheduler",
     "CFG scale": "guidance",
@@ -25,7 +25,7 @@ _MARKUP = re.compile(r"<\w+:[^<>]+>|\([^()]+:[\d.]+\)|\bBREAK\b")
 
 
 def read_parameters(text: str, path: Path) -> Settings | None:
-    """The settings that we share with it, with a note on the rest. None for any other text."""
+    """Read the settings that we have too, and print a note on the rest. None for other text."""
     start = [*re.finditer(r"^Steps: \d", text, re.MULTILINE)]
     if not start:
         return None
@@ -41,10 +41,10 @@ def read_parameters(text: str, path: Path) -> Settings | None:
         theirs["Sampler"] = spaced
         del theirs[_SPACING]
     for name, value in theirs.items():
-        if name not in _OURS:
+        if name not in _OUR_NAMES:
             ignored.append(name)
-        elif _is_valid(_OURS[name], value):
-            values[_OURS[name]] = value
+        elif _is_valid(_OUR_NAMES[name], value):
+            values[_OUR_NAMES[name]] = value
         else:
             ignored.append(f"{name} {value!r:.40}")
     values = {name: value for name, value in values.items() if value is not None}

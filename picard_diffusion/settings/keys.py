@@ -39,7 +39,7 @@ def canonical(key: str) -> str:
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
-    """The refusal of a key. It suggests another only for what looks like a typing slip."""
+    """The message for an unknown key. It suggests another only for a likely typing slip."""
     if key == "allow_pickle":
         return "a file cannot allow pickles, as they can run code. Pass --allow-pickle instead."
     known = list(known)

@@ -16,7 +16,7 @@ from .versions import VERSION, check_version, migrated
 
 
 def metadata(settings: Settings, folder: Path, job_key: str | None = None) -> str:
-    """The text for a file in `folder`. Of a path far from there, it shows only the last name."""
+    """Write the JSON for an output in `folder`. Of a path far from there, keep the last name."""
     if settings.model == str(places.absolute(Path(DEMO_MODEL))):
         settings = settings.changed(model=None)
     paths = places.local_paths(settings)

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ..checks import Fidelity
 from .keys import unknown_key
-from .samplers import NAMES, scheduler_name
+from .scheduler_names import NAMES, scheduler_name
 
 MAX_PIXELS = 4096 * 4096
 MAX_PROMPT = 4000
@@ -54,7 +54,7 @@ def _dtype(value: Any) -> Any:
 
 
 def _devices(value: Any) -> Any:
-    """`all`, or names with commas between them. A bare number is that GPU."""
+    """Spell --devices as `all`, or as names with commas between. A bare number is that GPU."""
     if (text := str(value).strip().lower()) == "all":
         return text
     names = [f"cuda:{one}" if one.isdecimal() else one for one in re.split(r"\s*,\s*|\s+", text)]
@@ -105,14 +105,14 @@ def _field(help_text: str, default: Any = None, **limits: Any) -> Any:
     return Field(default, description=help_text, **limits)
 
 
-class _Values(BaseModel):
+class _CheckedValues(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, protected_namespaces=())
 
     @classmethod
     def parse(cls, values: dict[str, Any], source: str | None = None) -> Self:
         """Check values from the flags, or from the file that `source` names."""
         for name in values.keys() - cls.model_fields.keys():
-            known = [*Settings.model_fields, *Run.model_fields, "version"]
+            known = [*Settings.model_fields, *RunFlags.model_fields, "version"]
             raise ValueError(f"{source}: {unknown_key(name, known)}")
         try:
             return cls(**values)
@@ -129,7 +129,7 @@ class _Values(BaseModel):
         return self.model_copy(update=values)
 
 
-class Run(_Values):
+class RunFlags(_CheckedValues):
     """The flags of `generate` that change no image. A settings file may hold them too."""
 
     prompts: Path | None = None
@@ -148,7 +148,7 @@ class Run(_Values):
         return self.changed(**paths)
 
 
-class Settings(_Values):
+class Settings(_CheckedValues):
     """What to make, with which model and on which hardware. None leaves a choice to the model."""
 
     prompt: str | None = _field("What to draw.", max_length=MAX_PROMPT)
@@ -228,7 +228,7 @@ class Settings(_Values):
     max_batch_size: Whole | None = _field("The most rows in one network call.", ge=1)
 
     def overridden(self, flags: Self) -> Self:
-        """These settings under those that `flags` sets. One side replaces that side of a size."""
+        """Override these settings with those that `flags` sets. A width or height edits a size."""
         stored = self._sized()
         if flags.size is not None:
             flags, stored = flags._sized(), stored.changed(width=None, height=None)
@@ -237,7 +237,7 @@ class Settings(_Values):
         return stored.changed(**flags.model_dump(exclude_unset=True))._sized()
 
     def _sized(self) -> Self:
-        """These settings with a width and a height turned into a size."""
+        """Turn a width and a height into a size, if there are both."""
         width, height = self.dimensions or (self.width, self.height)
         if self.width not in (None, width) or self.height not in (None, height):
             raise ValueError(f"The size {self.size} and the width or height differ. Keep one.")
@@ -248,7 +248,7 @@ class Settings(_Values):
         )
 
     def coherent(self) -> Self:
-        """These settings, once flags and file are merged and found to fit together."""
+        """Refuse settings that contradict each other, and set the scheduler that a depth needs."""
         for name, needed in (("mask", "image"), ("strength", "image"), ("base_model", "model")):
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise ValueError(f"--{name.replace('_', '-')} needs --{needed}.")

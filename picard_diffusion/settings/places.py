@@ -17,7 +17,7 @@ FILES_OR_IDS = ("model", "base_model", "lora")
 _CHECKPOINTS = (".safetensors", ".ckpt", ".pt", ".bin")
 
 
-class Entry(NamedTuple):
+class PathEntry(NamedTuple):
     """One path or hub id in the settings.
 
     Attributes:
@@ -29,16 +29,16 @@ class Entry(NamedTuple):
     value: str
 
 
-def entries(settings: Settings) -> Iterator[Entry]:
+def entries(settings: Settings) -> Iterator[PathEntry]:
     for name in FILES + FILES_OR_IDS:
         if isinstance(value := getattr(settings, name), tuple):
-            yield from (Entry(name, f"{name}.{k}", one) for k, one in enumerate(value))
+            yield from (PathEntry(name, f"{name}.{k}", one) for k, one in enumerate(value))
         elif value is not None:
-            yield Entry(name, name, value)
+            yield PathEntry(name, name, value)
 
 
 def replaced(settings: Settings, paths: Mapping[str, str]) -> Settings:
-    """The settings with other values for the entries that have these keys."""
+    """Give the entries that have these keys other values."""
     values: dict[str, Any] = {}
     for name, key, value in entries(settings):
         new = paths.get(key, value)
@@ -47,7 +47,7 @@ def replaced(settings: Settings, paths: Mapping[str, str]) -> Settings:
 
 
 def anchored(settings: Settings, folder: Path) -> Settings:
-    """The settings with absolute paths. A model name that is no file or folder is a hub id."""
+    """Make the paths absolute, from `folder`. A model that is no file or folder is a hub id."""
     paths = {}
     for name, key, value in entries(settings):
         path = folder / Path(value).expanduser()
@@ -96,7 +96,7 @@ def nearby(path: Path, folder: Path) -> str | None:
 
 
 def remember(path: Path) -> str:
-    """A token by which this machine, and no other, finds the path again."""
+    """Note the path in the cache, and return a token by which only this machine finds it."""
     data = os.fsencode(path)
     record = cache_folder() / "places" / hashlib.sha256(data).hexdigest()[:16]
     with suppress(OSError):  # It is there already, or the cache is read-only.

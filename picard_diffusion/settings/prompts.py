@@ -7,18 +7,18 @@ from typing import Any
 
 from ..notes import note
 from .keys import canonical
-from .model import HARDWARE, MAX_PROMPT, Run, Settings
+from .model import HARDWARE, MAX_PROMPT, RunFlags, Settings
 from .places import anchored
 from .text import read_text
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _OF_THE_MODEL = {"model", "base_model", "lora", "lora_scale", "lora_expert", "dtype"}
-_OF_THE_RUN = {*_OF_THE_MODEL, "prediction_type", *HARDWARE, *Run.model_fields}
+_OF_THE_RUN = {*_OF_THE_MODEL, "prediction_type", *HARDWARE, *RunFlags.model_fields}
 _EXAMPLE = 'Write one object on each line, such as {"prompt": "a red bag", "seed": 7}.'
 
 
 def read_prompts(path: Path, skip_comments: bool = False) -> dict[str, Settings]:
-    """What each line sets, by its place, such as `jobs.jsonl, line 3`. Blank lines are skipped."""
+    """Read what each line sets, by its place, such as `jobs.jsonl, line 3`."""
     numbered = enumerate(map(str.strip, read_text(path).split("\n")), 1)
     lines = {f"{path}, line {number}": line for number, line in numbered if line}
     # Some models take JSON as their prompt, so in a text file it takes our key to mean settings.

@@ -10,7 +10,7 @@ from ..files import write_atomically
 from ..notes import note
 from .keys import canonical
 from .metadata import read_metadata
-from .model import REPEATABLE, Run, Settings
+from .model import REPEATABLE, RunFlags, Settings
 from .places import absolute, anchored, local_paths, nearby, replaced
 from .tags import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 from .text import read_text
@@ -20,20 +20,18 @@ PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets"
 MAX_DEPTH = 20
 
 
-def read_config(path: Path) -> tuple[Settings, Run]:
-    """A YAML file, a preset's name, or one of our outputs. Relative paths start at its folder."""
+def read_config(path: Path) -> tuple[Settings, RunFlags]:
+    """Read a YAML file, a preset or one of our outputs. Relative paths start at its folder."""
     path = _located(path.expanduser())
     if path.suffix.lower() in IMAGE_SUFFIXES + VIDEO_SUFFIXES:
-        return read_metadata(path), Run()
+        return read_metadata(path), RunFlags()
     values = _from_yaml(path)
     version = check_version(values.pop("version", VERSION), path)
-    run = Run.parse({k: values.pop(k) for k in Run.model_fields if k in values}, str(path))
+    run = RunFlags.parse(
+        {k: values.pop(k) for k in RunFlags.model_fields if k in values}, str(path)
+    )
     settings = migrated(Settings.parse(values, str(path)), version, path)
     return anchored(settings, path.parent), run.starting_at(path.parent)
-
-
-def read_settings(path: Path) -> Settings:
-    return read_config(path)[0]
 
 
 def write_settings(settings: Settings, path: Path, overwrite: bool) -> None:

@@ -27,7 +27,7 @@ def require_av() -> Any:
 
 
 def tagged_image(image: Image.Image, suffix: str, text: str) -> bytes:
-    """An image file with `text` under our key. JPEG and WebP hold it as their EXIF comment."""
+    """Encode an image with `text` under our key. JPEG and WebP hold it as their EXIF comment."""
     stream = io.BytesIO()
     if suffix.lower() == ".png":
         (info := PngImagePlugin.PngInfo()).add_text(KEY, text)
@@ -41,7 +41,7 @@ def tagged_image(image: Image.Image, suffix: str, text: str) -> bytes:
 
 
 def read_tags(path: Path) -> dict[Any, Any]:
-    """A damaged file has none."""
+    """Read the named texts in an image or a video. A damaged file has none."""
     read = _video_tags if path.suffix.lower() in VIDEO_SUFFIXES else _image_tags
     try:
         with path.open("rb") as file:

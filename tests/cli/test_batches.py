@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from front_ends import read_settings
 from helpers import slow, use
 from PIL import Image
 from terminal import EXACT, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion.cli import generate, main, sampler
-from picard_diffusion.settings.stored import read_settings
 
 FEW = "--steps 1 --window 1 --device cpu --json"
 

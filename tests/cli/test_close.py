@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from front_ends import read_settings
 from helpers import draw
 from PIL import Image
 from terminal import EXACT, pixels, refusal, run
 
 from picard_diffusion import parallelize
-from picard_diffusion.settings.stored import read_settings
 
 STEPS = 30
 CLOSE = f"'a bag' --steps {STEPS} --seed 1 --device cpu --fidelity close"

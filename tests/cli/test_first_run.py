@@ -18,6 +18,7 @@ import pytest
 import tiny
 from click.testing import CliRunner
 from diffusers import StableDiffusionPipeline
+from front_ends import read_settings
 from helpers import seeded
 from huggingface_hub import errors
 from PIL import Image
@@ -29,7 +30,6 @@ from picard_diffusion import DEMO_MODEL
 from picard_diffusion.cli import main
 from picard_diffusion.cli.comparison import GAIN, comparison_png
 from picard_diffusion.loading.video import encode_mp4
-from picard_diffusion.settings.stored import read_settings
 
 
 class Terminal(io.StringIO):

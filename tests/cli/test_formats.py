@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from front_ends import read_settings
 from helpers import slow, use
 from PIL import ExifTags, Image, PngImagePlugin
 from terminal import EXACT, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion.cli.outputs import encode
 from picard_diffusion.settings.model import MAX_PROMPT, Settings
-from picard_diffusion.settings.stored import read_settings
 
 PARAMETERS = """a bag
 Negative prompt: red,

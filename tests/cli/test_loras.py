@@ -8,13 +8,14 @@ import pytest
 import tiny
 import torch
 import zoo
+from front_ends import read_settings
 from helpers import slow
 from peft import get_peft_model_state_dict
 from terminal import EXACT, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion.loading.models import load_pipeline
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.stored import read_settings, write_settings
+from picard_diffusion.settings.stored import write_settings
 
 
 def saved_lora(pipe, network, name):

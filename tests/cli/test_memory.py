@@ -12,6 +12,7 @@ import tiny
 import torch
 import zoo
 from diffusers import AutoencoderKL, StableDiffusionPipeline
+from front_ends import read_settings
 from helpers import assert_same, draw, rank_environments, seeded, slow
 from peft import LoraConfig, get_peft_model_state_dict
 from single_file import save_single_file
@@ -26,7 +27,6 @@ from picard_diffusion.networks.descriptions import network_fingerprint
 from picard_diffusion.objects.summaries import differences
 from picard_diffusion.pipelines.networks import PipelineNetworks
 from picard_diffusion.settings.model import HARDWARE, Settings
-from picard_diffusion.settings.stored import read_settings
 from picard_diffusion.workers.threads.copies import copies_of
 
 

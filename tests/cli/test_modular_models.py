@@ -9,6 +9,7 @@ import pytest
 import tiny
 import torch
 import zoo
+from front_ends import read_settings
 from helpers import seeded
 from terminal import EXACT, pixels, refusal, run
 from zoo.inputs import half_mask, photo
@@ -16,9 +17,8 @@ from zoo.inputs import half_mask, photo
 from picard_diffusion import parallelize
 from picard_diffusion.loading.hardware import offload
 from picard_diffusion.loading.models import load_pipeline
-from picard_diffusion.service.served_model import ServedModel, Source, class_to_serve
+from picard_diffusion.service.served_model import InputImage, ServedModel, class_to_serve
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.stored import read_settings
 
 INDEX = Path("model/modular_model_index.json")
 
@@ -70,7 +70,7 @@ def test_the_service_keeps_one_requests_guidance_from_the_next():
     for changes in ({"guidance": 2}, {}):
         image = served.generate(fields | changes, None, lambda: None).image
         assert distance(image, pipe, **changes) <= 1
-    source = Source(photo(16), half_mask(16))
+    source = InputImage(photo(16), half_mask(16))
     edit = served.generate(fields | {"strength": 1.0}, source, lambda: None).image
     assert edit.size == source.image.size
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from front_ends import read_settings
 from helpers import slow
 from PIL import Image
 from terminal import QUICK, pixels, refusal, run
 
 from picard_diffusion import DEMO_MODEL
-from picard_diffusion.settings.stored import read_settings
 
 
 @pytest.mark.parametrize(

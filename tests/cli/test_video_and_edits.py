@@ -8,6 +8,7 @@ import av
 import numpy as np
 import pytest
 import zoo
+from front_ends import frames_encoded_by, read_settings
 from helpers import seeded, slow
 from PIL import Image
 from terminal import pixels, refusal, run
@@ -15,7 +16,7 @@ from zoo.inputs import WIDTH, half_mask, photo
 
 from picard_diffusion.cli import outputs
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.stored import PRESETS, read_settings
+from picard_diffusion.settings.stored import PRESETS
 
 IMAGE, MASK = photo(32), half_mask(32)
 CLIP = {"num_frames": 9, "output_type": "pil"}
@@ -49,10 +50,7 @@ def expected(pipe, **arguments):
 
 @pytest.fixture
 def frames(monkeypatch):
-    """What goes into the encoder, which would blur these noisy clips."""
-    seen, encode = [], outputs.encode_mp4
-    monkeypatch.setattr(outputs, "encode_mp4", lambda *a: seen.append(a[0]) or encode(*a))
-    return seen
+    return frames_encoded_by(outputs, monkeypatch)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def trickle(connection, stop):
 def test_every_kind_of_stall_is_closed_and_a_waiting_client_is_not(stock, monkeypatch, caplog):
     monkeypatch.setattr(stalls, "STALL_SECONDS", 0.5)
     monkeypatch.setattr(stalls, "LEAST_BYTES", 2**20)
-    monkeypatch.setattr(links.Links, "get", lambda *_: bytes(2**25))
+    monkeypatch.setattr(links.LinkedImages, "get", lambda *_: bytes(2**25))
     with ExitStack() as stack:
         server, _, service = stack.enter_context(starting(stock, window=1))
         gate = stack.enter_context(gated(stock.unet))

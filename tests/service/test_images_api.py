@@ -109,7 +109,7 @@ def test_formats_and_links(service, kind):
 
 def test_links_give_way_to_newer_ones_and_expire(monkeypatch):
     monkeypatch.setattr(links, "MAX_BYTES", 5)
-    store = links.Links()
+    store = links.LinkedImages()
     names = [store.add(data, "png") for data in (b"aa", b"bb", b"cc")]
     assert list(map(store.get, names)) == [None, b"bb", b"cc"]
     monkeypatch.setattr(links, "LIFETIME_SECONDS", -1)

@@ -17,6 +17,7 @@ import pytest
 import torch
 import zoo
 from diffusers import FlowMatchEulerDiscreteScheduler, WanImageToVideoPipeline
+from front_ends import frames_encoded_by
 from helpers import quiet, seeded, slow
 from openai.types import Video, VideoCreateParams
 from PIL import Image
@@ -24,7 +25,7 @@ from serving import STEPS, distance, encoded, error_of, gated, running, starting
 from zoo.inputs import photo
 
 from picard_diffusion import parallelize
-from picard_diffusion.service import job_store, jobs
+from picard_diffusion.service import job_store, video_jobs
 from picard_diffusion.service import server as server_module
 from picard_diffusion.service.job_store import JobStore
 
@@ -53,10 +54,7 @@ def service(wan, folder):
 
 @pytest.fixture
 def frames(monkeypatch):
-    """What goes into the encoder, which would blur these noisy clips."""
-    seen, encode = [], jobs.encode_mp4
-    monkeypatch.setattr(jobs, "encode_mp4", lambda *a: seen.append(a[0]) or encode(*a))
-    return seen
+    return frames_encoded_by(video_jobs, monkeypatch)
 
 
 def make(service, image=openai.omit, **fields):

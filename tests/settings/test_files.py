@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from front_ends import read_settings
 from helpers import ROOT
 from PIL import Image
 
@@ -13,7 +14,7 @@ from picard_diffusion.cli import outputs
 from picard_diffusion.loading import images
 from picard_diffusion.settings import prompts
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.stored import PRESETS, read_settings
+from picard_diffusion.settings.stored import PRESETS
 
 SAVED_AS = {
     "utf-8": str.encode,

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from front_ends import read_settings
 from PIL import Image, PngImagePlugin
 
 from picard_diffusion import PicardScheduler
@@ -13,7 +14,6 @@ from picard_diffusion.cli import main
 from picard_diffusion.cli.outputs import encode
 from picard_diffusion.loading.video import encode_mp4
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.stored import read_settings
 
 SAMPLES = Path(__file__).parent / "samples"
 SETTINGS_1 = json.loads("""{

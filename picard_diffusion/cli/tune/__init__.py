@@ -2,5 +2,5 @@
 
 Read `command.py` first. It checks the flags and picks one of `windows.py` (what is quickest on
 this hardware), `forecast.py` (what other GPUs would give) and `tolerance.py` (how loose may the
-tolerance be). `trials.py` holds what they share. Only `command.py` is free of torch.
+tolerance be). `measuring.py` holds what they share. Only `command.py` is free of torch.
 """

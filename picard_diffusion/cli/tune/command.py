@@ -11,10 +11,10 @@ from typing import Any, get_args
 import click
 
 from ...checks import Fidelity
-from ...notes import is_main_rank, note, plain, showing_progress
+from ...notes import is_main_rank, note, one_line, showing_progress
 from ...settings.model import Settings
 from ...settings.stored import write_settings
-from ..flags import FILE, prompt_flags, run_of, setting_flags, switch
+from ..flags import FILE, prompt_flags, setting_flags, settings_and_run_of, switch
 from ..jobs import InputReader, jobs_of, seeded
 from ..outputs import check_settings_path
 from ..terminal import one_line_errors
@@ -45,7 +45,7 @@ def tune(
 ) -> None:
     """Find the quickest window here, forecast other GPUs, or choose a tolerance."""
     with one_line_errors():
-        settings, run = run_of(config, flags)
+        settings, run = settings_and_run_of(config, flags)
         settings = settings.changed(depth=None)
         if flags["image"] is None:  # A stored edit stands for its model and sampler.
             settings = settings.changed(image=None, mask=None, strength=None)
@@ -67,26 +67,26 @@ def tune(
         inputs = InputReader()
         jobs = seeded(jobs_of(settings, run, inputs), {}, default=0)
 
-        from ..sampler import Sampler, run_with_sampler
+        from ..sampler import JobSampler, run_with_sampler
         from .forecast import forecast
+        from .measuring import with_prompts
         from .tolerance import choose_tolerance
-        from .trials import with_prompts
         from .windows import compare_windows
 
-        def measure(sampler: Sampler) -> None:
+        def measure(sampler: JobSampler) -> None:
             asked = [job.settings for job in jobs]
             if target is not None:
-                answer = choose_tolerance(sampler, asked, settings, target)
+                printout = choose_tolerance(sampler, asked, settings, target)
             elif counts:
                 fidelities = [settings.fidelity] if flags["fidelity"] else get_args(Fidelity)
-                answer = forecast(sampler, with_prompts(sampler, asked), counts, fidelities)
+                printout = forecast(sampler, with_prompts(sampler, asked), counts, fidelities)
             else:
-                answer = compare_windows(sampler, with_prompts(sampler, asked), fresh)
-            click.echo(json.dumps(answer.data) if run.as_json else answer.text)
+                printout = compare_windows(sampler, with_prompts(sampler, asked), fresh)
+            click.echo(json.dumps(printout.data) if run.as_json else printout.text)
             if output is not None:
-                chosen = {name: answer.data[name] for name in ("window", "tolerance")}
+                chosen = {name: printout.data[name] for name in ("window", "tolerance")}
                 write_settings(settings.changed(**chosen), output, overwrite)
-                click.echo(f"Wrote {plain(output)}: pass it to --config.", err=run.as_json)
+                click.echo(f"Wrote {one_line(output)}: pass it to --config.", err=run.as_json)
 
         with showing_progress(not run.as_json):
             run_with_sampler(jobs, inputs, allow_pickle, measure)

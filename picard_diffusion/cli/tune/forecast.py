@@ -14,12 +14,12 @@ import torch
 
 from ...checks import Fidelity
 from ...engine.window.costs import Costs
-from ...loading.calls import Result
+from ...loading.calls import CallResult
 from ...observer import Observer
 from ...settings.model import Settings
 from ..progress import sampling_bar
-from ..sampler import Sampler
-from .trials import Answer, Trial, after_first_step, table
+from ..sampler import JobSampler
+from .measuring import Printout, Trial, after_first_step, table
 
 _MEANING = (
     "Rounds and PSNR are measured. Seconds, speed-ups and GPU-seconds are a projection for one "
@@ -28,9 +28,9 @@ _MEANING = (
 
 
 def forecast(
-    sampler: Sampler, jobs: list[Settings], counts: list[int], fidelities: Sequence[Fidelity]
-) -> Answer:
-    """A row for each number of GPUs at each fidelity."""
+    sampler: JobSampler, jobs: list[Settings], counts: list[int], fidelities: Sequence[Fidelity]
+) -> Printout:
+    """Project a row of results for each number of GPUs at each fidelity."""
     trials: dict[tuple[int, Fidelity], list[Trial]] = {
         (gpus, fidelity): [] for gpus in counts for fidelity in fidelities
     }
@@ -51,11 +51,11 @@ def forecast(
         cells.append(
             {"GPUs": gpus, "fidelity": fidelity, "window": mean.window} | mean.cells() | cost
         )
-    return Answer({"forecast": data, "note": _MEANING}, "\n".join([*table(cells), _MEANING]))
+    return Printout({"forecast": data, "note": _MEANING}, "\n".join([*table(cells), _MEANING]))
 
 
 def _as_on(gpus: int, settings: Settings, rows: int, steps: int) -> Settings:
-    """With the window that a large model gets on so many GPUs, and the batch of each of them."""
+    """Set the window that a large model gets on so many GPUs, and the batch of each of them."""
     if (window := settings.window) == "auto":
         costs = Costs(rows, gpus, skips=settings.fidelity == "close")
         window = 1 if settings.tolerance == 0 else costs.best_window(steps)
@@ -67,8 +67,8 @@ def _as_on(gpus: int, settings: Settings, rows: int, steps: int) -> Settings:
     )
 
 
-def _projected(sampler: Sampler, settings: Settings, gpus: int, rows: int) -> Result:
-    """A real run, but with the seconds that it would take on so many GPUs."""
+def _projected(sampler: JobSampler, settings: Settings, gpus: int, rows: int) -> CallResult:
+    """Run the job here, and replace its seconds by those that it would take on so many GPUs."""
     if settings.compile:  # A new size of batch is compiled first.
         sampler.sample(settings, "Compiling")
     clock = _RoundClock()

@@ -3,14 +3,14 @@
 from ...loading.modular import guided
 from ...pipelines import calibrate
 from ...settings.model import Settings
-from ..sampler import Sampler, scheduler_key
-from .trials import Answer, json_psnr, psnr_cell, table
+from ..sampler import JobSampler, scheduler_key
+from .measuring import Printout, json_psnr, psnr_cell, table
 
 
 def choose_tolerance(
-    sampler: Sampler, jobs: list[Settings], settings: Settings, psnr: float
-) -> Answer:
-    """The loosest tolerance that meets `psnr`, at the window and the fidelity of `settings`."""
+    sampler: JobSampler, jobs: list[Settings], settings: Settings, psnr: float
+) -> Printout:
+    """Find the loosest tolerance that meets `psnr`, at the window and fidelity of `settings`."""
     if len({*map(scheduler_key, jobs)}) > 1:
         raise ValueError("--psnr tunes one scheduler at a time. Give each a prompts file.")
     calls = [*map(sampler.arguments, jobs)]
@@ -40,4 +40,4 @@ def choose_tolerance(
         for one in tried
     ]
     data = {"tolerances": rows, "tolerance": found.tolerance, "window": found.window}
-    return Answer(data, "\n".join([*table(cells), verdict]))
+    return Printout(data, "\n".join([*table(cells), verdict]))

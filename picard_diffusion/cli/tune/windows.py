@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...engine.window.tuning import AutomaticWindow
-from ...loading.calls import Result
+from ...loading.calls import CallResult
 from ...settings.model import Settings
-from ..sampler import Sampler
-from .trials import Answer, Trial, after_first_step, table
+from ..sampler import JobSampler
+from .measuring import Printout, Trial, after_first_step, table
 
 _GAIN = 1.05  # A smaller one is within the noise of a timing.
 _REPEATS, _REPEAT_SECONDS = 3, 1.0
 
 
-class _Survey(NamedTuple):
+class _RoundTimes(NamedTuple):
     """What timing single rounds has shown.
 
     Attributes:
@@ -32,9 +32,9 @@ class _Survey(NamedTuple):
     stored: Path | None
 
 
-def compare_windows(sampler: Sampler, jobs: list[Settings], fresh: bool) -> Answer:
+def compare_windows(sampler: JobSampler, jobs: list[Settings], fresh: bool) -> Printout:
     sampler.warm_up(jobs[0])
-    survey = after_first_step(sampler, jobs[0], partial(_survey, fresh=fresh))
+    survey = after_first_step(sampler, jobs[0], partial(_timed_rounds, fresh=fresh))
     asked = set() if jobs[0].window == "auto" else {jobs[0].window}
     windows = sorted({survey.automatic, *asked, *_promising(survey)})
     trials: dict[int, list[Trial]] = {window: [] for window in windows}
@@ -56,16 +56,16 @@ def compare_windows(sampler: Sampler, jobs: list[Settings], fresh: bool) -> Answ
     rows = table([{"window": window} | mean.cells() for window, mean in means.items()])
     is_sequential = is_alone and survey.automatic == 1 and jobs[0].fidelity == "same"
     advice = _advice(survey, means, best, is_sequential, jobs[0].fidelity)
-    return Answer(data, "\n".join(rows + advice))
+    return Printout(data, "\n".join(rows + advice))
 
 
-def _survey(automatic: AutomaticWindow, steps: int, fresh: bool) -> _Survey:
+def _timed_rounds(automatic: AutomaticWindow, steps: int, fresh: bool) -> _RoundTimes:
     is_sound, costs, timings = automatic.survey(steps, fresh), automatic.costs, automatic.timings
     stored = timings.path if is_sound and timings.write() else None
-    return _Survey(steps, dict(costs.seconds), costs.best_window(steps), is_sound, stored)
+    return _RoundTimes(steps, dict(costs.seconds), costs.best_window(steps), is_sound, stored)
 
 
-def _promising(survey: _Survey) -> list[int]:
+def _promising(survey: _RoundTimes) -> list[int]:
     """The windows that cost less a step than all narrower ones. No other is worth a whole run."""
     windows, cheapest = [], float("inf")
     for window, seconds in sorted(survey.seconds.items()):
@@ -75,8 +75,8 @@ def _promising(survey: _Survey) -> list[int]:
     return windows
 
 
-def _quickest(run: Callable[[], Result]) -> Result:
-    """A short run is at the mercy of other programs, so it is repeated."""
+def _quickest(run: Callable[[], CallResult]) -> CallResult:
+    """Repeat a short run and keep the quickest, since other programs can slow one down."""
     results = [run()]
     while len(results) < _REPEATS and sum(one.seconds for one in results) < _REPEAT_SECONDS:
         results.append(run())
@@ -84,7 +84,7 @@ def _quickest(run: Callable[[], Result]) -> Result:
 
 
 def _advice(
-    survey: _Survey, means: dict[int, Trial], best: int, is_sequential: bool, fidelity: str
+    survey: _RoundTimes, means: dict[int, Trial], best: int, is_sequential: bool, fidelity: str
 ) -> list[str]:
     if not survey.is_sound:
         return [

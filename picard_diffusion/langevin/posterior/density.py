@@ -14,7 +14,7 @@ _REFUSALS = (ValueError, RuntimeError, ArithmeticError)
 
 
 class Density:
-    """`f = -log_density` and its gradient, which are NaN wherever either is not finite.
+    """Evaluates `f = -log_density` and its gradient. Both are NaN where either is not finite.
 
     Attributes:
         batch: The most points in one backward pass.
@@ -51,7 +51,7 @@ class Density:
         return torch.cat(values), torch.cat(gradients)
 
     def _tolerantly(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """A wild guess can fail a distribution's validation or a Cholesky factorisation."""
+        """Evaluate the rows, with NaN for those that raise, as a wild guess may in validation."""
         try:
             return self._evaluate(rows)
         except _REFUSALS as error:
@@ -68,7 +68,7 @@ class Density:
         return values.detach().reshape(-1).to(rows), gradients
 
     def _fitting_batch(self, row: Tensor) -> int:
-        """Sized by what autograd saves and not by the clock, so that a seed repeats."""
+        """Size a batch by what autograd saves, and not by the clock, so that a seed repeats."""
 
         def saved(count: int) -> int:
             sizes = []

@@ -19,7 +19,7 @@ def rhat_and_ess(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def split(draws: Tensor) -> Tensor:
-    """Each half of a chain as a chain."""
+    """Split each chain in the middle, which gives twice as many chains."""
     half = len(draws) // 2
     return torch.cat([draws[:half], draws[-half:]], dim=1).cpu().double()
 
@@ -29,7 +29,7 @@ def rhat(draws: Tensor) -> Tensor:
 
 
 def ess(draws: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence."""
+    """The effective sample size, by Geyer's initial monotone sequence."""
     n, chains, _ = draws.shape
     spectrum = torch.fft.rfft((draws - draws.mean(0)).permute(2, 1, 0), 2 * n)
     power = (spectrum.real.square() + spectrum.imag.square()).mean(1)

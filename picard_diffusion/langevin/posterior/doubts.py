@@ -7,8 +7,8 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from ..naming import coordinates
-from .modes import Start
-from .runs import Runner, Setting
+from .mode_search import Start
+from .runs import ChainRunner, ChainState
 
 _RHAT, _RHAT_CEILING, _FALSE_ALARM = 1.01, 1.05, 1e-3
 _LEAST_ESS = 400  # A mean is then within 0.1 standard deviations, 19 times in 20.
@@ -20,7 +20,7 @@ _REPARAMETERISE = (
 )
 
 
-def not_finite(start: Start) -> FloatingPointError:
+def not_finite_error(start: Start) -> FloatingPointError:
     return FloatingPointError(
         "log_density or its gradient is not finite at a point that a chain reached. It must be "
         "finite everywhere: map bounded parameters to the real line (a scale by its logarithm), "
@@ -32,8 +32,10 @@ def _no_mode(start: Start) -> str:
     return "" if start.has_mode else " No mode was found either: check the sign and the priors."
 
 
-def about_shape(runner: Runner, start: Start, setting: Setting, draws: Tensor) -> Iterator[str]:
-    """Faults of the target itself, which R-hat can miss since every chain shares them."""
+def about_shape(
+    runner: ChainRunner, start: Start, state: ChainState, draws: Tensor
+) -> Iterator[str]:
+    """Yield warnings about the target itself, which R-hat can miss as all chains share them."""
     if start.divided is not None:
         yield (
             f"log_density has several modes, which differ in {coordinates(start.divided)}. The "
@@ -43,7 +45,7 @@ def about_shape(runner: Runner, start: Start, setting: Setting, draws: Tensor) -
     rows = draws.flatten(0, 1)
     points = rows[:: max(1, len(rows) // _EXAMINED) | 1]
     d = points.shape[1]
-    moves = setting.metric.colour(runner.directions(points)) * (_REACH / d**0.5)
+    moves = state.metric.colour(runner.directions(points)) * (_REACH / d**0.5)
     ends = torch.stack([points - moves, points, points + moves])
     values, gradients = runner.density(ends)
     slopes = (gradients * (ends[2] - ends[0])).sum(-1)

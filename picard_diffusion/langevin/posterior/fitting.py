@@ -12,13 +12,13 @@ from tqdm.auto import tqdm
 
 from ...checks import require_count, require_number
 from ...report import Report
-from ..diagonal import require_memory
+from ..memory import require_memory
 from ..sampling import check_start
 from . import doubts
 from .density import Density
 from .diagnostics import ess, rhat_and_ess, split
-from .modes import find_start
-from .runs import Runner, Setting
+from .mode_search import find_start
+from .runs import ChainRunner, ChainState
 from .warmup import SLOWEST, warm_up
 
 _LEAST_DRAWS = 8  # Each half of a chain needs an autocorrelation.
@@ -104,18 +104,18 @@ def posterior(
 
     hidden = None if progress else True  # None hides it from a file.
     with tqdm(desc="warm-up", unit="step", total=0, delay=_QUIET_SECONDS, disable=hidden) as bar:
-        runner = Runner(density, window, generator, bar)
+        runner = ChainRunner(density, window, generator, bar)
         start = find_start(density, x0)
         try:
             tuning = warm_up(runner, start, bias)
             bar.set_description("sampling", refresh=False)
-            kept, thin = _draw(runner, tuning.setting, tuning.memory, draws)
+            kept, thin = _draw(runner, tuning.state, tuning.memory, draws)
         except FloatingPointError:
-            raise doubts.not_finite(start) from density.refusal
+            raise doubts.not_finite_error(start) from density.refusal
 
     rhat, sizes = rhat_and_ess(kept)
     found = [
-        *doubts.about_shape(runner, start, tuning.setting, kept),
+        *doubts.about_shape(runner, start, tuning.state, kept),
         *doubts.about_bias(tuning.bias, bias),
         *doubts.about_mixing(kept, rhat, sizes),
     ]
@@ -129,7 +129,7 @@ def posterior(
     )
     rhat, sizes, biases = (tensor.to(x0) for tensor in (rhat, sizes, tuning.bias))
     kept = kept.transpose(0, 1).contiguous()
-    return Fit(kept, rhat, sizes, biases, tuning.setting.step_size, thin, report)
+    return Fit(kept, rhat, sizes, biases, tuning.state.step_size, thin, report)
 
 
 def _check(log_density: Any, x0: Tensor, draws: int, bias: float, window: int | None) -> None:
@@ -144,19 +144,19 @@ def _check(log_density: Any, x0: Tensor, draws: int, bias: float, window: int | 
         require_count("window", window, alternative=" or None")
 
 
-def _draw(runner: Runner, setting: Setting, memory: float, draws: int) -> tuple[Tensor, int]:
-    """Draws about `memory` steps apart, (draws, chains, d), and the thinning that was used.
+def _draw(runner: ChainRunner, state: ChainState, memory: float, draws: int) -> tuple[Tensor, int]:
+    """Draw states about `memory` steps apart, and return them with the thinning that was used.
 
     Where warm-up underrated the memory, the run is doubled and every other draw is kept.
     """
     if not memory <= SLOWEST:  # No affordable run would mix, so the warning should come soon.
-        return setting.place(runner.run(setting, draws, _HOPELESS_THIN)), _HOPELESS_THIN
-    is_few = draws * len(setting.points) < _MANY_DRAWS
+        return state.place(runner.run(state, draws, _HOPELESS_THIN)), _HOPELESS_THIN
+    is_few = draws * len(state.points) < _MANY_DRAWS
     thin = min(_MOST_THIN, math.ceil(memory * (1.75 if is_few else 1)))
-    kept = setting.place(runner.run(setting, draws, thin))
+    kept = state.place(runner.run(state, draws, thin))
     sizes = ess(split(kept - kept.mean(0)))
     if 2 * thin <= _MOST_THIN and sizes.min() < kept[..., 0].numel() / 2:
-        setting = replace(setting, points=kept[-1])
-        more = setting.place(runner.run(setting, draws, thin))
+        state = replace(state, points=kept[-1])
+        more = state.place(runner.run(state, draws, thin))
         return torch.cat([kept, more])[1::2], 2 * thin
     return kept, thin

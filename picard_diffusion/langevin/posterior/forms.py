@@ -1,4 +1,4 @@
-"""A log-density, written for one point or for a batch, as a checked function of a batch."""
+"""Checking a log-density of one point or of a batch, and making it one of a batch."""
 
 import contextlib
 import logging
@@ -15,7 +15,7 @@ Function = Callable[[Tensor], Tensor]
 
 @torch.enable_grad()
 def batched(log_density: Function, x0: Tensor) -> tuple[Function, bool]:
-    """A function from (rows, d) to one value a row, and whether it takes the rows at once."""
+    """Make a function from (rows, d) to one value a row, and say if it takes the rows at once."""
     single = _of_one_point(log_density, x0[0])
     for chain, start in enumerate(x0):
         _check(single, chain, start)
@@ -31,12 +31,12 @@ def batched(log_density: Function, x0: Tensor) -> tuple[Function, bool]:
             "log_density gave two values at one point. It must draw no random numbers: use all "
             "the data in each call, and put modules in eval() mode."
         )
-    if single is not log_density and _takes_rows(log_density, looped, x0):
+    if single is not log_density and _works_on_batches(log_density, looped, x0):
         return log_density, True
     try:
         traced(x0[:1].clone().requires_grad_().repeat(2, 1))
     except Exception as error:  # It has just worked on one point, so vmap is the cause.
-        if _takes_rows(log_density, looped, x0):
+        if _works_on_batches(log_density, looped, x0):
             return log_density, True
         logging.getLogger(__name__).warning(
             "torch.vmap cannot trace log_density, so it runs one point at a time, which is "
@@ -72,8 +72,8 @@ def _of_one_point(log_density: Function, start: Tensor) -> Function:
     )
 
 
-def _takes_rows(log_density: Function, looped: Function, x0: Tensor) -> bool:
-    """Tried on distinct rows, whose number is not d, so that a mix-up of axes shows."""
+def _works_on_batches(log_density: Function, looped: Function, x0: Tensor) -> bool:
+    """Whether it gives each row its own value. Their number is not d, so swapped axes show."""
     count = 2 if x0.shape[1] == 3 else 3
     shifts = torch.arange(count * x0.shape[1], dtype=x0.dtype, device=x0.device).sin().abs()
     try:

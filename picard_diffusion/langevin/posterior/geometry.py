@@ -28,7 +28,7 @@ def curvature_metric(density: Density, point: Tensor) -> tuple[Metric, bool]:
         return metric, bool(scales.isfinite().all())
     axes = torch.eye(len(point), dtype=point.dtype, device=point.device)
     for _ in range(6):
-        hessian = _bend(density, metric, point, axes).cpu().double()
+        hessian = _hessian_times(density, metric, point, axes).cpu().double()
         if not hessian.isfinite().all():
             break
         values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
@@ -62,7 +62,7 @@ def stiffness(density: Density, metric: Metric, points: Tensor, directions: Tens
     """The largest curvature at each point, by power iteration from `directions`."""
     for _ in range(8):
         units = torch.nn.functional.normalize(directions.nan_to_num(1, 1, 1), dim=-1)
-        directions = _bend(density, metric, points, units)
+        directions = _hessian_times(density, metric, points, units)
     return torch.linalg.vector_norm(directions, dim=-1)
 
 
@@ -77,7 +77,7 @@ def _scales(density: Density, point: Tensor) -> Tensor:
         probes = (2 * signs - 1).to(point)
     limit, last = torch.full_like(point, math.log(_STRETCH)), torch.zeros_like(point)
     for _ in range(16):
-        bends = _bend(density, Metric(scales), point, probes)
+        bends = _hessian_times(density, Metric(scales), point, probes)
         curvatures = bends.diagonal().abs() if d <= DENSE else bends.square().mean(0).sqrt()
         wanted = -curvatures.nan_to_num(math.inf).log() / 2
         limit = limit.where(wanted * last >= 0, limit / 2)  # Bisect after an overshoot.
@@ -88,7 +88,7 @@ def _scales(density: Density, point: Tensor) -> Tensor:
     return scales
 
 
-def _bend(density: Density, metric: Metric, points: Tensor, directions: Tensor) -> Tensor:
+def _hessian_times(density: Density, metric: Metric, points: Tensor, directions: Tensor) -> Tensor:
     """The Hessian times each direction, in the metric's units."""
     moves = metric.colour(_REACH * directions)
     ahead, behind = density.gradient(torch.stack([points + moves, points - moves]))

@@ -8,7 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..adaptive import adaptive
-from ..chain import Chain, Path
+from ..chain import Chain, ThinnedPath
 from ..metric import Metric
 from .density import Density
 
@@ -56,7 +56,7 @@ class AveragedChain(Chain):
         return parts.sum(1) / math.sqrt(self._merged)
 
 
-class _ShownPath(Path):
+class _ShownPath(ThinnedPath):
     def __init__(self, like: Tensor, steps: int, thin: int, bar: tqdm) -> None:
         super().__init__(like, steps, thin)
         self._bar = bar
@@ -67,7 +67,7 @@ class _ShownPath(Path):
 
 
 @dataclass(frozen=True)
-class Setting:
+class ChainState:
     """The chains' positions, (chains, d), and how they move on."""
 
     points: Tensor
@@ -79,8 +79,8 @@ class Setting:
 
 
 @dataclass
-class Runner:
-    """What all the stretches of one fit share."""
+class ChainRunner:
+    """Runs the chain a stretch at a time, with one fit's density, window, seeds and bar."""
 
     density: Density
     window: int
@@ -89,14 +89,17 @@ class Runner:
     steps: int = 0
 
     def run(
-        self, setting: Setting, draws: int, thin: int, seed: int | None = None, merged: int = 1
+        self, state: ChainState, draws: int, thin: int, seed: int | None = None, merged: int = 1
     ) -> Tensor:
-        """Offsets for `setting.place`, (draws, chains, d). A step spans `merged` of its steps."""
-        points, steps = setting.points, draws * thin
+        """Run a stretch, and return its draws as offsets for `state.place`.
+
+        They are (draws, chains, d). Each step is `merged` times as long as the state's.
+        """
+        points, steps = state.points, draws * thin
         generator = torch.Generator(self._device(points))
         generator.manual_seed(self.seed() if seed is None else seed)
-        step_size = merged * setting.step_size
-        chain = AveragedChain(self.density, setting.metric, points, step_size, generator, merged)
+        step_size = merged * state.step_size
+        chain = AveragedChain(self.density, state.metric, points, step_size, generator, merged)
         path = _ShownPath(points, steps, thin, self.bar)
         self.bar.total = self.bar.n + steps
         tolerance = min(_TOLERANCE, _TOLERANCE_NORM / math.sqrt(points.shape[1]))

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..naming import coordinates
 from .diagnostics import ess, split
 from .geometry import DENSE, refitted, stiffness
-from .modes import Start
-from .runs import Runner, Setting
+from .mode_search import Start
+from .runs import ChainRunner, ChainState
 
 SLOWEST = 512  # The longest autocorrelation time, in steps, that is worth a full run.
 _STAGES, _HALVINGS, _RETRIES = 8, 4, 3
@@ -24,55 +24,55 @@ _PROBED = 128
 
 @dataclass(frozen=True)
 class Tuning:
-    """The end of warm-up.
+    """The state that warm-up has reached, and what it measured there.
 
     Attributes:
         bias: How far each coordinate's mean or deviation moves if the step is doubled.
         memory: The slowest coordinate's autocorrelation time, in steps.
     """
 
-    setting: Setting
+    state: ChainState
     bias: Tensor
     memory: float
 
 
-def warm_up(runner: Runner, start: Start, bias: float) -> Tuning:
-    setting = Setting(start.points, start.metric, 1.0)
-    setting = replace(setting, step_size=_stable_step(runner, setting, start.points) / 2)
+def warm_up(runner: ChainRunner, start: Start, bias: float) -> Tuning:
+    state = ChainState(start.points, start.metric, 1.0)
+    state = replace(state, step_size=_stable_step(runner, state, start.points) / 2)
     for _ in range(_STAGES):
-        setting, change = _stage(runner, setting)
+        state, change = _stage(runner, state)
         if change < _SETTLED:
             break
-    tuning = _trial(runner, setting)
+    tuning = _trial(runner, state)
     if change > _GROWING:  # As along a direction that nothing holds.
         return replace(tuning, memory=math.inf)
     for _ in range(_HALVINGS):
         if tuning.bias.max() <= bias or tuning.memory > SLOWEST / 2:
             break
-        tuning = _trial(runner, replace(tuning.setting, step_size=tuning.setting.step_size / 2))
+        tuning = _trial(runner, replace(tuning.state, step_size=tuning.state.step_size / 2))
     return tuning
 
 
-def _stage(runner: Runner, setting: Setting) -> tuple[Setting, float]:
+def _stage(runner: ChainRunner, state: ChainState) -> tuple[ChainState, float]:
     """Run a while, and fit the metric and the step anew. Also gives the metric's change."""
-    d = setting.points.shape[1]
+    d = state.points.shape[1]
     time = max(_STAGE_TIME, 6 * d if d <= DENSE else 0)
     for retries in reversed(range(_RETRIES + 1)):
         try:
-            offsets = runner.run(setting, *_length(setting, time, spacing=0.5))
+            offsets = runner.run(state, *_length(state, time, spacing=0.5))
             break
         except FloatingPointError:
             if not retries:
                 raise
-            setting = replace(setting, step_size=setting.step_size / 4)
+            state = replace(state, step_size=state.step_size / 4)
     offsets = offsets[len(offsets) // 5 :]
-    draws = setting.place(offsets)
+    draws = state.place(offsets)
     gradients = runner.density.gradient(draws).nan_to_num(0, 0, 0)
     _check(draws.flatten(0, 1), gradients.flatten(0, 1))
-    metric, change = refitted(setting.metric, offsets, setting.metric.pull_back(gradients))
-    setting = replace(setting, points=draws[-1], metric=metric)
-    setting = replace(setting, step_size=_stable_step(runner, setting, draws))
-    return setting, change
+    metric, change = refitted(state.metric, offsets, state.metric.pull_back(gradients))
+    state = replace(state, points=draws[-1], metric=metric)
+    state = replace(state, step_size=_stable_step(runner, state, draws))
+    return state, change
 
 
 def _check(draws: Tensor, gradients: Tensor) -> None:
@@ -91,16 +91,16 @@ def _check(draws: Tensor, gradients: Tensor) -> None:
         )
 
 
-def _trial(runner: Runner, setting: Setting) -> Tuning:
+def _trial(runner: ChainRunner, state: ChainState) -> Tuning:
     """Follow one Brownian path at the step and at twice the step: what differs is bias."""
-    draws, thin = _length(replace(setting, step_size=2 * setting.step_size), _TRIAL_TIME, 0.25)
+    draws, thin = _length(replace(state, step_size=2 * state.step_size), _TRIAL_TIME, 0.25)
     seed = runner.seed()
-    fine = runner.run(setting, 2 * draws, thin, seed)
-    end = replace(setting, points=setting.place(fine[-1]))
-    fine = setting.metric.colour(fine)
+    fine = runner.run(state, 2 * draws, thin, seed)
+    end = replace(state, points=state.place(fine[-1]))
+    fine = state.metric.colour(fine)
     memory = thin * fine[..., 0].numel() / ess(split(fine - fine.mean(0))).min().item()
     try:
-        coarse = setting.metric.colour(runner.run(setting, draws, thin, seed, merged=2))
+        coarse = state.metric.colour(runner.run(state, draws, thin, seed, merged=2))
     except FloatingPointError:
         return Tuning(end, torch.full_like(fine[0, 0], math.inf), memory)
     (deviation, mean), (other_deviation, other_mean) = (
@@ -110,21 +110,21 @@ def _trial(runner: Runner, setting: Setting) -> Tuning:
     return Tuning(end, bias, memory)
 
 
-def _curvatures(runner: Runner, setting: Setting, draws: Tensor) -> Tensor:
+def _curvatures(runner: ChainRunner, state: ChainState, draws: Tensor) -> Tensor:
     """The largest curvature at some of the draws, in the metric's units."""
     rows = draws.flatten(0, -2)
     points = rows[:: max(1, len(rows) // _PROBED) | 1]
-    return stiffness(runner.density, setting.metric, points, runner.directions(points))
+    return stiffness(runner.density, state.metric, points, runner.directions(points))
 
 
-def _stable_step(runner: Runner, setting: Setting, draws: Tensor) -> float:
-    found = _curvatures(runner, setting, draws).cpu().nan_to_num(1, 1, 1).clamp(min=1)
+def _stable_step(runner: ChainRunner, state: ChainState, draws: Tensor) -> float:
+    found = _curvatures(runner, state, draws).cpu().nan_to_num(1, 1, 1).clamp(min=1)
     return min(_TYPICAL_RATE / found.median().item(), _EXTREME_RATE / found.quantile(0.98).item())
 
 
-def _length(setting: Setting, time: float, spacing: float) -> tuple[int, int]:
+def _length(state: ChainState, time: float, spacing: float) -> tuple[int, int]:
     """The draws and thinning of a stretch that lasts `time`, with draws `spacing` apart."""
-    each = max(_LEAST_TIME, time / len(setting.points))
-    steps = min(_MOST_STEPS, math.ceil(each / setting.step_size))
+    each = max(_LEAST_TIME, time / len(state.points))
+    steps = min(_MOST_STEPS, math.ceil(each / state.step_size))
     thin = max(1, int(steps * spacing / each))
     return steps // thin, thin

@@ -2,37 +2,19 @@
 
 import warnings
 
-import psutil
 import torch
 from torch import Tensor
 
 from ..solver.diagonal import diagonal
-from .chain import Chain, Path, worst_rms
-
-_GRID_COPIES = 8  # Noise, points and drifts, and the temporaries of one sweep.
-
-
-def bytes_needed(steps: int, numbers: int, itemsize: int) -> int:
-    """Memory for this many steps held at once, without what `grad_f` itself takes."""
-    return _GRID_COPIES * steps * numbers * itemsize
-
-
-def require_memory(x0: Tensor, steps: int, draws: int, remedy: str) -> None:
-    needed = bytes_needed(steps, x0.numel(), x0.itemsize) + 3 * draws * x0.nbytes
-    on_gpu = x0.device.type == "cuda"
-    total = torch.cuda.mem_get_info(x0.device)[1] if on_gpu else psutil.virtual_memory().available
-    if needed > total:
-        raise MemoryError(
-            f"Holding {steps:,} steps and {draws:,} draws needs {needed / 2**30:,.1f} GiB, and "
-            f"{x0.device} has {total / 2**30:,.1f}. {remedy}"
-        )
+from .chain import Chain, ThinnedPath, worst_rms
 
 
 def algorithm_1(
-    chain: Chain, path: Path, slices: int, slice_steps: int, depth: int, inner: int
+    chain: Chain, path: ThinnedPath, slices: int, slice_steps: int, depth: int, inner: int
 ) -> Tensor:
-    """The last state after J = `depth` passes of P = `inner` sweeps, in N + (N + J - 1) P rounds.
+    """Run J = `depth` passes of P = `inner` sweeps over the slices, and return the last state.
 
+    That takes N + (N + J - 1) P rounds.
     `states[n, m]` is the state after m + 1 steps of slice n; `brownian[n, m]` is the noise of those
     steps, summed: one Brownian path, where the paper draws each point afresh.
     """

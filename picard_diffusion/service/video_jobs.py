@@ -10,15 +10,17 @@ from ..loading.video import encode_mp4
 from .errors import Refusal, refusal_for
 from .job_store import STOPPED, Job, JobStore
 from .metrics import Metrics
-from .queue import Dropped, Queue, Turn
-from .served_model import Checkpoint, ServedModel, costs
-from .video_plans import Plan
+from .queue import Queue, Turn, TurnDropped
+from .served_model import Checkpoint, ServedModel, report_values
+from .video_plans import VideoPlan
 
 _SAMPLED = 95  # The progress after the last step. Decoding and saving are the rest.
 _PIXELS_A_BYTE = 8  # A guess at a clip's size, which only tells whether the disk has room.
 
 
-class Jobs:
+class VideoJobs:
+    """Starts and cancels video jobs, and writes how each has ended to the store."""
+
     def __init__(
         self, served: ServedModel, queue: Queue, metrics: Metrics, store: JobStore
     ) -> None:
@@ -29,7 +31,7 @@ class Jobs:
         if served.makes_video:
             store.open()
 
-    async def start(self, plan: Plan) -> Job:
+    async def start(self, plan: VideoPlan) -> Job:
         """Queue a job, and return it as it was then."""
         job = Job(
             model=self._served.name,
@@ -56,8 +58,10 @@ class Jobs:
         if (turn := self._turns.get(name)) is not None:
             turn.drop()
 
-    def _make(self, job: Job, plan: Plan, checkpoint: Checkpoint) -> tuple[bytes, dict[str, Any]]:
-        """The clip, and what is known of it only now."""
+    def _make(
+        self, job: Job, plan: VideoPlan, checkpoint: Checkpoint
+    ) -> tuple[bytes, dict[str, Any]]:
+        """Make the clip, and return its MP4 with its real size, length and cost."""
 
         def on_step(steps: int, planned: int | None, rounds: int) -> None:
             if planned:
@@ -69,7 +73,9 @@ class Jobs:
         generated.require_unflagged()
         checkpoint()
         facts = _outline(generated.image.size, len(generated.frames), plan.fps)
-        return encode_mp4(generated.frames, plan.fps, {}), facts | {"report": costs([generated])}
+        return encode_mp4(generated.frames, plan.fps, {}), facts | {
+            "report": report_values([generated])
+        }
 
     def _finish(self, job: Job, future: Future[Any]) -> None:
         """Store how the job ended. Its turn is over, so a client that sees this finds room."""
@@ -83,7 +89,7 @@ class Jobs:
                 return
             except Exception as unsaved:
                 error = unsaved
-        if self.store.fail(job, STOPPED if isinstance(error, Dropped) else refusal_for(error)):
+        if self.store.fail(job, STOPPED if isinstance(error, TurnDropped) else refusal_for(error)):
             self._metrics.jobs.labels("failed").inc()
 
 

@@ -7,19 +7,19 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from ...engine.window.tuning import AutomaticWindow
-from ...loading.calls import Result
+from ...loading.calls import CallResult
 from ...loading.modular import interface_of
-from ...loading.tasks import parameters_of
+from ...loading.tasks import call_parameters_of
 from ...notes import note
 from ...observer import Observer
 from ...psnr import psnr
 from ...settings.model import Settings
-from ..sampler import Sampler
+from ..sampler import JobSampler
 
 _PROMPT = "a red sneaker"
 
 
-class Answer(NamedTuple):
+class Printout(NamedTuple):
     """What `tune` prints, with `--json` and without."""
 
     data: dict[str, Any]
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     stock_seconds: float
 
     @classmethod
-    def of(cls, result: Result, stock: Result) -> Self:
+    def of(cls, result: CallResult, stock: CallResult) -> Self:
         likeness, report = psnr(result.frames, stock.frames), result.report
         return cls(report.window, report.rounds, likeness, result.seconds, stock.seconds)
 
@@ -68,21 +68,21 @@ class Trial(NamedTuple):
         }
 
 
-class _Seen(BaseException):
+class _FirstStepSeen(BaseException):
     """Ends a pipeline's call after its first step."""
 
 
 def after_first_step(
-    sampler: Sampler, settings: Settings, look: Callable[[AutomaticWindow, int], Any]
+    sampler: JobSampler, settings: Settings, look: Callable[[AutomaticWindow, int], Any]
 ) -> Any:
-    """What `look` gives for the automatic window and the steps of a call that has just begun."""
+    """Run a call for one step only, and return `look(its automatic window, its steps)`."""
 
     def survey(automatic: AutomaticWindow, steps: int) -> None:
         seen.append(look(automatic, steps))
-        raise _Seen
+        raise _FirstStepSeen
 
     seen: list[Any] = []
-    with suppress(_Seen):
+    with suppress(_FirstStepSeen):
         sampler.call(settings.changed(window="auto", depth=None), Observer(survey=survey))
     if not seen:
         raise ValueError("This model's steps cannot run in parallel, so there is nothing to tune.")
@@ -91,9 +91,9 @@ def after_first_step(
     return seen[0]
 
 
-def with_prompts(sampler: Sampler, jobs: list[Settings]) -> list[Settings]:
+def with_prompts(sampler: JobSampler, jobs: list[Settings]) -> list[Settings]:
     """Where the user gave no prompt and the model needs one, use ours."""
-    if jobs[0].prompt is not None or "prompt" not in parameters_of(interface_of(sampler.pipe)):
+    if jobs[0].prompt is not None or "prompt" not in call_parameters_of(interface_of(sampler.pipe)):
         return jobs
     note(f"Measuring on {_PROMPT!r}. Give a prompt or --prompts FILE to use your own.")
     return [job.changed(prompt=_PROMPT) for job in jobs]

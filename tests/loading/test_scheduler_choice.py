@@ -9,9 +9,9 @@ from diffusers import DDIMScheduler
 from helpers import draw, slow
 
 from picard_diffusion import DEMO_MODEL
-from picard_diffusion.loading.schedulers import check_steps, scheduler_for
+from picard_diffusion.loading.scheduler_choice import check_steps, scheduler_for
 from picard_diffusion.settings.model import Settings
-from picard_diffusion.settings.samplers import NAMES, SCHEDULERS
+from picard_diffusion.settings.scheduler_names import NAMES, SCHEDULERS
 
 BUNDLED = DDIMScheduler.from_pretrained(DEMO_MODEL, subfolder="scheduler")
 EDM = diffusers.EDMDPMSolverMultistepScheduler(sigma_max=60.0, sigma_data=0.4)

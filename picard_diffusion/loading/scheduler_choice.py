@@ -1,5 +1,8 @@
-"""Giving a model another scheduler. `from_config` takes any config, and keeps only the keys that
-it knows, so a scheduler of another kind would silently get a noise schedule of its own."""
+"""Giving a model the scheduler that the settings name, if that fits the model.
+
+`from_config` takes any config, and keeps only the keys that it knows. So a scheduler of another
+kind would silently get a noise schedule of its own.
+"""
 
 import bisect
 import copy
@@ -11,7 +14,7 @@ import torch
 
 from ..scheduler import PicardScheduler
 from ..settings.model import Settings
-from ..settings.samplers import NAMES, SCHEDULERS, Recipe
+from ..settings.scheduler_names import NAMES, SCHEDULERS, SchedulerRecipe
 from .families import family_of
 
 _FLOW_SIGMAS = {"use_flow_sigmas": True, "prediction_type": "flow_prediction"}
@@ -20,7 +23,7 @@ _EDM = {
     "edm-dpm++": SCHEDULERS["edm-dpm++"],
     "dpm++-sde": (SCHEDULERS["edm-dpm++"][0], {"algorithm_type": "sde-dpmsolver++"}),
 }
-_COGVIDEO: dict[str, Recipe] = {
+_COGVIDEO: dict[str, SchedulerRecipe] = {
     "ddim": ("CogVideoXDDIMScheduler", {}),
     "dpm++-sde": ("CogVideoXDPMScheduler", {}),
 }
@@ -41,7 +44,7 @@ def scheduler_for(pipe: Any, settings: Settings) -> Any:
 def _shifted(scheduler: Any, shift: float) -> Any:
     """The scheduler with this shift, even where it would work one out from the size."""
     name, config = type(scheduler).__name__, scheduler.config
-    if _kind(scheduler) != "flow":
+    if _training_kind(scheduler) != "flow":
         raise ValueError("--shift is for flow-matching models, and this is none. Leave it out.")
     if name.startswith("FlowMatch"):
         fixed = {"use_dynamic_shifting": False} if config.get("use_dynamic_shifting") else {}
@@ -56,7 +59,7 @@ def _shifted(scheduler: Any, shift: float) -> Any:
 
 def _chosen(pipe: Any, settings: Settings) -> Any:
     current = pipe.scheduler
-    kind = _kind(current)
+    kind = _training_kind(current)
     if kind == "flow" and settings.prediction_type:
         raise ValueError("A flow-matching model takes no --prediction-type.")
     scheduler_class, config, changes = type(current), current.config, dict[str, Any]()
@@ -79,7 +82,7 @@ def _chosen(pipe: Any, settings: Settings) -> Any:
 
 
 def check_steps(scheduler: Any, steps: int) -> None:
-    if steps <= _FEW_STEPS or _kind(scheduler) != "betas" or _can_take(scheduler, steps):
+    if steps <= _FEW_STEPS or _training_kind(scheduler) != "betas" or _can_take(scheduler, steps):
         return
     counts = range(_FEW_STEPS, steps)
     limit = (
@@ -92,7 +95,7 @@ def check_steps(scheduler: Any, steps: int) -> None:
     )
 
 
-def _kind(scheduler: Any) -> str:
+def _training_kind(scheduler: Any) -> str:
     """What the model was trained on, as far as its scheduler tells."""
     name, config = type(scheduler).__name__, scheduler.config
     if name.startswith("FlowMatch") or config.get("use_flow_sigmas"):
@@ -105,7 +108,7 @@ def _kind(scheduler: Any) -> str:
     return "betas" if hasattr(scheduler, "alphas_cumprod") and is_discrete else "other"
 
 
-def _recipe(pipe: Any, kind: str, name: str) -> Recipe:
+def _recipe(pipe: Any, kind: str, name: str) -> SchedulerRecipe:
     """The class and config that a name means on this kind of model, as `euler` on a flow model."""
     choices = _choices(pipe, kind)
     plain = name.removesuffix("-karras") if kind == "edm" else name
@@ -119,13 +122,15 @@ def _recipe(pipe: Any, kind: str, name: str) -> Recipe:
     )
 
 
-def _choices(pipe: Any, kind: str) -> dict[str, Recipe]:
+def _choices(pipe: Any, kind: str) -> dict[str, SchedulerRecipe]:
     own = type(pipe.scheduler).__name__
     if kind == "betas":
         return {k: v for k, v in SCHEDULERS.items() if not k.startswith(("flow-", "edm-"))}
     if kind in ("edm", "cogvideo"):
         return _EDM if kind == "edm" else _COGVIDEO
-    choices: dict[str, Recipe] = {k: (own, {}) for k in NAMES if SCHEDULERS[k] == (own, {})}
+    choices: dict[str, SchedulerRecipe] = {
+        k: (own, {}) for k in NAMES if SCHEDULERS[k] == (own, {})
+    }
     if kind == "flow" and not pipe.scheduler.config.get("use_dynamic_shifting"):
         choices |= {k: SCHEDULERS[k] for k in family_of(type(pipe).__name__).flow_schedulers}
     return choices

@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-Recipe = tuple[str, dict[str, Any]]  # A scheduler's class, and what to change in its config.
+SchedulerRecipe = tuple[str, dict[str, Any]]  # A class's name, and changes to its config.
 
 _MULTISTEP, _SINGLESTEP = "DPMSolverMultistepScheduler", "DPMSolverSinglestepScheduler"
 _ODE, _SDE = {"algorithm_type": "dpmsolver++"}, {"algorithm_type": "sde-dpmsolver++"}
 _PLAIN = {"use_karras_sigmas": False}
 _SPACINGS = ("karras", "exponential", "beta")
 
-_FIXED: dict[str, Recipe] = {
+_FIXED: dict[str, SchedulerRecipe] = {
     "picard": ("PicardScheduler", {"probability_flow": False}),
     "picard-ode": ("PicardScheduler", {"probability_flow": True}),
     "ddim": ("DDIMScheduler", {}),
@@ -24,7 +24,7 @@ _FIXED: dict[str, Recipe] = {
     "edm-euler": ("EDMEulerScheduler", {}),
     "edm-dpm++": ("EDMDPMSolverMultistepScheduler", _ODE),
 }
-_RESPACEABLE: dict[str, Recipe] = {
+_RESPACEABLE: dict[str, SchedulerRecipe] = {
     "euler": ("EulerDiscreteScheduler", {}),
     "heun": ("HeunDiscreteScheduler", {}),
     "lms": ("LMSDiscreteScheduler", {}),
@@ -40,7 +40,7 @@ _RESPACEABLE: dict[str, Recipe] = {
     "unipc": ("UniPCMultistepScheduler", {}),
 }
 NAMES = (*_FIXED, *_RESPACEABLE)
-SCHEDULERS: dict[str, Recipe] = _FIXED | _RESPACEABLE
+SCHEDULERS: dict[str, SchedulerRecipe] = _FIXED | _RESPACEABLE
 SCHEDULERS |= {
     f"{name}-{spacing}": (
         kind,

@@ -40,7 +40,7 @@ class _Mode:
 
 
 def find_start(density: Density, x0: Tensor) -> Start:
-    """Each chain goes to its own mode, so that R-hat sees it if there are several."""
+    """Move each chain to the mode that its start leads to, so that R-hat sees several."""
     searched, owners = _spread_out(x0)
     reached = [_modes_from(density, x0[chain]) for chain in searched]
     found = [mode for modes in reached for mode in modes]
@@ -55,7 +55,7 @@ def find_start(density: Density, x0: Tensor) -> Start:
 
 
 def _spread_out(x0: Tensor) -> tuple[list[int], list[int]]:
-    """Some chains whose starts lie far apart, and for each chain the place of the nearest."""
+    """Pick some chains whose starts lie far apart, and for each chain the nearest of those."""
     starts, chosen = x0.cpu().double(), [0]
     distances = (starts - starts[0]).norm(dim=1)[None]
     while len(chosen) < _MOST_SEARCHES and (gaps := distances.amin(0)).max() > 0:
@@ -78,7 +78,7 @@ def _divided(density: Density, best: _Mode, others: Tensor) -> Tensor | None:
 
 
 def _modes_from(density: Density, start: Tensor) -> list[_Mode]:
-    """A symmetric start, as all zeros often is, leads to a saddle: then try both sides of it."""
+    """Search for modes from a start. At a saddle, where zeros often lead, try both sides."""
     end, is_mode = _search(density, start)
     if is_mode:
         return [end]
@@ -89,23 +89,23 @@ def _modes_from(density: Density, start: Tensor) -> list[_Mode]:
 
 
 def _search(density: Density, point: Tensor) -> tuple[_Mode, bool]:
-    """Where a search ends, and whether that is a mode.
+    """Search downhill, and return where that ends and whether it is a mode.
 
     L-BFGS stalls on a badly scaled target, so it restarts in the units of the curvature.
     """
-    metric, is_cup = Metric(torch.ones_like(point)), False
+    metric, is_convex = Metric(torch.ones_like(point)), False
     for restart in range(_RESTARTS):
         point, value, gain = _descend(density, metric, point)
         if restart and gain < _LEVEL + density.rounding * abs(value):
-            if is_cup:
+            if is_convex:
                 return _Mode(point, metric, metric.log_volume() - value), True
             if not gain:
                 break
-        metric, is_cup = curvature_metric(density, point)
+        metric, is_convex = curvature_metric(density, point)
     return _Mode(point, metric, -math.inf), False
 
 
-class _Astray(Exception):
+class _Overflowed(Exception):
     """The optimiser's own numbers have overflowed."""
 
 
@@ -118,7 +118,7 @@ def _descend(density: Density, metric: Metric, origin: Tensor) -> tuple[Tensor, 
     def objective() -> float:
         nonlocal best, lowest
         if not offset.isfinite().all():
-            raise _Astray
+            raise _Overflowed
         point = origin + metric.colour(offset.to(origin))
         values, gradient = density(point)
         value, slope = values.item(), metric.pull_back(gradient).cpu().double()
@@ -139,6 +139,6 @@ def _descend(density: Density, metric: Metric, origin: Tensor) -> tuple[Tensor, 
         history_size=10,
         line_search_fn="strong_wolfe",
     )
-    with contextlib.suppress(_Astray):
+    with contextlib.suppress(_Overflowed):
         optimiser.step(objective)
     return best, lowest, first - lowest
