@@ -38,5 +38,6 @@ def test_every_part_has_its_place():
 def test_imports_point_down(part):
     ours, libraries = imports(part)
     assert ours <= set(ORDER[ORDER.index(part) + 1 :])
+    assert "picard_diffusion" not in libraries  # An absolute import would get past the line above.
     if ORDER.index(part) > ORDER.index("scheduler") and part != "internals":
         assert "diffusers" not in libraries

@@ -46,7 +46,7 @@ def test_same_overrides_a_file_and_leaves_no_trace_in_the_line_or_the_png():
 
 def test_tune_writes_a_tolerance_at_which_generate_interpolates():
     Path("prompts.txt").write_text("a bag\n")
-    flags = f"--psnr 10 --prompts prompts.txt --steps {STEPS} --window 1 --device cpu"
+    flags = "--psnr 10 --prompts prompts.txt --steps 20 --guidance 1 --window 1 --device cpu"
     *_, last_row, verdict, _ = run(
         f"{flags} --fidelity close -o t.yaml", "tune"
     ).stdout.splitlines()

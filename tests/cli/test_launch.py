@@ -21,7 +21,7 @@ import torch
 import torch.distributed as dist
 import zoo
 from click.testing import CliRunner
-from helpers import ROOT
+from helpers import ROOT, slow
 from terminal import QUICK, pixels, refusal, run
 
 from picard_diffusion import parallelize
@@ -89,12 +89,17 @@ def test_two_devices_make_the_image_and_stop_at_ctrl_c(monkeypatch, scratch, cap
 
 @pytest.mark.parametrize(
     ("load", "message"),
-    [
-        (len, "The process for cpu failed. .* has no len"),
-        pytest.param(sys.exit, "ended while it loaded", marks=pytest.mark.slow),
-    ],
+    [(len, "The process for cpu failed. .* has no len"), (sys.exit, "ended while it loaded")],
 )
-def test_a_worker_that_cannot_load_is_named(load, message):
+@pytest.mark.parametrize("has_launcher", [False, slow(True)])
+def test_a_worker_that_cannot_load_is_named(load, message, has_launcher, monkeypatch):
+    def worker_alone(arguments, **options):
+        """What the launcher does for one worker, without its import of torch."""
+        return popen([sys.executable, *arguments[-3:]], **options)
+
+    popen = subprocess.Popen
+    if not has_launcher:
+        monkeypatch.setattr(subprocess, "Popen", worker_alone)
     with (
         pytest.raises(RuntimeError, match=message),
         click.Context(main),

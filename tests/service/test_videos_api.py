@@ -6,6 +6,7 @@ import io
 import os
 import shutil
 import signal
+import threading
 import weakref
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -263,14 +264,19 @@ def test_jobs_share_the_queues_limit_and_can_be_cancelled(wan, tmp_path, caplog)
 
 
 def test_progress_follows_the_steps(wan):
-    seen = []
-    with running(wan, window=1, **SMALL) as service:
+    seen, meeting = [], threading.Barrier(2, timeout=60)
 
-        def look(*_):
+    def pause(*_):
+        meeting.wait()
+        meeting.wait()
+
+    with running(wan, window=1, **SMALL) as service, wan.transformer.register_forward_hook(pause):
+        name = start(service, steps=5, guidance=5)
+        for _ in range(10):  # Guidance makes two calls a step.
+            meeting.wait()
             seen.append(service.http.get(VIDEOS).json()["data"][0]["progress"])
-
-        with wan.transformer.register_forward_hook(look):
-            make(service, steps=5, guidance=5)
+            meeting.wait()
+        assert ended(service, name).progress == 100
     assert seen == sorted(seen)
     assert sorted(set(seen))[:5] == [0, 19, 38, 57, 76]
 
