@@ -8,13 +8,14 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ..checks import Fidelity, Tolerance
 from ..internals import parameters_of
 from ..networks.parts import parts_of
+from ..objects.full_reach import FullReach
 from ..objects.modes import device_of
-from ..objects.state import State
 from ..observer import STOCK
 from ..options import Devices, Options
 from ..rehearsal.base import NO_REPEAT
@@ -93,17 +94,23 @@ def speculate(
     for name, given in (("loop", loop), ("network", network)):
         if not callable(given):
             raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
-    reached = State([network], lambda value: False).objects.values()
-    inner = {id(part) for part in parts_of([network])} if isinstance(network, nn.Module) else ()
-    models = [network, *(x for x in reached if isinstance(x, nn.Module) and id(x) not in inner)]
+    models, device = _models_and_device_of(network)
     networks = Networks({NAME: network})
-    weights = (w for part in parts_of(models) for w in parameters_of(part).values())
-    device = device_of(x for x in (*weights, *reached) if not getattr(x, "is_meta", False))
     lead = functools.partial(_run, loop, networks, models, options)
     owner = next((model for model in models if isinstance(model, nn.Module)), network)
     start = time.perf_counter()  # Before any copies are made.
     result = run_on_workers(networks, models, device, options, {}, lead, owner)
     return replace(result, report=replace(result.report, seconds=time.perf_counter() - start))
+
+
+def _models_and_device_of(network: Any) -> tuple[list[Any], torch.device]:
+    """The network with the other modules that it holds, and the device of their tensors."""
+    reach = FullReach([network])
+    inner = {*map(id, parts_of([network]))} if isinstance(network, nn.Module) else ()
+    models = [network, *(x for x in reach.all_of(nn.Module) if id(x) not in inner)]
+    weights = (w for part in parts_of(models) for w in parameters_of(part).values())
+    tensors = (x for x in (*weights, *reach.all_of(Tensor)) if x is not None and not x.is_meta)
+    return models, device_of(tensors)
 
 
 def _run(

@@ -15,11 +15,12 @@ from torch.utils.hooks import RemovableHandle
 
 from .. import internals
 from ..objects import views
+from ..objects.full_reach import FullReach
 from ..objects.names import usage_of
-from ..objects.origins import is_foreign_function, is_foreign_module
+from ..objects.origins import is_foreign_function, is_foreign_module, is_library_module
 from ..objects.views import Change
 from .attributes import ClassMembers, OwnAttributes
-from .parts import hooks_on, parts_of, survey_of
+from .parts import hooks_on, parts_of, processor_of, survey_of
 
 _NUMBERS = (bool, int, float)
 
@@ -155,6 +156,25 @@ class NetworkWatch:
     def _inner_modes(self) -> list[Any]:
         """Those that the loop has entered. One around the whole call cannot know the step."""
         return [mode for mode in _modes() if mode not in self._outer_modes]
+
+
+class CommonTensors:
+    """The tensors on the classes of the user's own layers, and in their globals.
+
+    No copy of the networks has these for itself. A cache there would mix the calls of several
+    threads, and at random, so that it could pass the test for state.
+    """
+
+    def __init__(self, models: list[Any]) -> None:
+        kinds = {type(x) for part in survey_of(models).notable for x in (part, processor_of(part))}
+        self._kinds = [kind for kind in kinds if not is_library_module(kind.__module__)]
+        self._first = self._find()
+
+    def have_grown(self) -> bool:
+        return bool(self._find().keys() - self._first.keys())
+
+    def _find(self) -> dict[int, Tensor]:
+        return {id(x): x for x in FullReach(self._kinds, finds_modules=False).all_of(Tensor)}
 
 
 class _Writes:

@@ -4,11 +4,8 @@ import dis
 import functools
 from collections.abc import Iterator
 from itertools import pairwise, takewhile
-from types import CodeType, ModuleType
-from typing import Any, NamedTuple
-
-from .origins import is_library_module
-from .variables import MISSING, Place
+from types import CodeType
+from typing import NamedTuple
 
 #: The methods by which code adds to a container without reading it.
 FILLS = frozenset({"add", "append", "appendleft", "extend", "update"})
@@ -20,6 +17,7 @@ class Usage(NamedTuple):
     """The names in a piece of code, and in the functions inside it.
 
     Attributes:
+        globals: All that it reads, assigns to or deletes.
         variables: The globals and the variables of closures that it reads.
         attributes: Those that it reads, of whichever object.
         filled: The variables and attributes that it loads just to call one of `FILLS` on them.
@@ -29,6 +27,7 @@ class Usage(NamedTuple):
         computes_names: Whether it gets at attributes by names that are not written out.
     """
 
+    globals: frozenset[str]
     variables: frozenset[str]
     attributes: frozenset[str]
     filled: frozenset[str]
@@ -61,8 +60,20 @@ def usage_of(code: CodeType) -> Usage:
             (variables if is_variable else attributes).add(name)
             is_computed = name in _BY_NAME and not _passes_a_literal(steps[position + 1 :])
             computes_names |= is_computed or name in _ALL_AT_ONCE
-    found = variables, attributes, filled, stored, strings, imports
+    own = {one.argval for one in steps if one.opname.endswith(("_GLOBAL", "_NAME"))}
+    found = own, variables, attributes, filled, stored, strings, imports
     return Usage(*map(frozenset, found), computes_names)  # type: ignore[call-arg,arg-type]
+
+
+@functools.lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> frozenset[str]:
+    """All its globals and attributes, and the strings that it might give to `getattr`.
+
+    This reads no instruction, so it is quick enough for a library's code.
+    """
+    inner = (names_in(x) for x in code.co_consts if type(x) is CodeType)
+    words = (x for x in code.co_consts if type(x) is str and x.isidentifier())
+    return frozenset(code.co_names).union(words, *inner)
 
 
 def _is_attribute(instruction: dis.Instruction) -> bool:
@@ -76,31 +87,6 @@ def _passes_a_literal(steps: list[dis.Instruction]) -> bool:
     return not is_built and any(
         one.opname == "LOAD_CONST" and type(one.argval) is str for one in arguments
     )
-
-
-class Names:
-    """As a root of a `State`: the globals that some code reads or writes."""
-
-    def __init__(self, code: CodeType, namespace: dict[str, Any]) -> None:
-        self.source = code, namespace
-
-
-def globals_of(code: CodeType, namespace: dict[str, Any]) -> list[Place]:
-    """With the attributes that the code names in the user's own modules."""
-    names, attributes = names_in(code)
-    places = [Place(namespace, name, namespace.get(name, MISSING)) for name in names]
-    for module in [place.value for place in places if type(place.value) is ModuleType]:
-        if not is_library_module(module.__name__):
-            places += (Place(vars(module), k, vars(module).get(k, MISSING)) for k in attributes)
-    return places
-
-
-@functools.lru_cache(maxsize=4096)
-def names_in(code: CodeType) -> tuple[set[str], set[str]]:
-    """The globals and the attributes that the code names, or a function inside it."""
-    instructions = [*_instructions(code)]
-    names = {one.argval for one in instructions if one.opname.endswith(("_GLOBAL", "_NAME"))}
-    return names, {one.argval for one in instructions if one.opname.endswith(("_ATTR", "_METHOD"))}
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

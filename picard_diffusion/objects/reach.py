@@ -3,6 +3,7 @@
 The search goes by the names in the bytecode. It follows the globals and closures of foreign
 functions, and those attributes of any object that some function on the way names. So it finds a
 step that is kept several calls away in another package, and never enters data that no code names.
+`full_reach.py` widens it to every attribute.
 """
 
 import builtins
@@ -72,6 +73,8 @@ class Reach:
         stored: The names that the code assigns to.
         is_complete: False if the code may keep state where no view can see it.
     """
+
+    _longest = views.LONGEST
 
     def __init__(
         self,
@@ -168,10 +171,13 @@ class Reach:
             self.views.append(views.Environment("the environment", thing))
         elif issubclass(kind, (*CONTAINERS, tuple, frozenset, MappingProxyType)):
             self._enter_container(name, thing)
-        elif can_enter(kind):
+        elif self._can_enter(kind):
             self._enter_instance(name, thing)
         elif not issubclass(kind, enum.Enum):
             self._enter_memory(name, thing)
+
+    def _can_enter(self, kind: type) -> bool:
+        return can_enter(kind)
 
     def _enter_function(self, function: FunctionType) -> None:
         home, code = function.__globals__.get("__name__", ""), function.__code__
@@ -268,10 +274,10 @@ class Reach:
         if is_config(type(live)):
             return
         if isinstance(live, CONTAINERS):
-            self.views.append(views.Contents(name, live))
+            self.views.append(views.Contents(name, live, self._longest))
         elif type(live) is MappingProxyType:
             self.views.append(views.Reading(name, lambda: [*live.values()]))
-        if is_foreign_module(type(live).__module__):
+        if is_foreign_module(type(live).__module__) or getattr(live, "__dict__", None):
             self._enter_instance(name, live)
         is_mapping = isinstance(live, dict | MappingProxyType)
         if len(live) > _WIDEST or self.has_given_up:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict, deque
 from types import CellType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -11,33 +11,15 @@ PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtyp
 CONTAINERS = (OrderedDict, dict, list, deque, set)
 
 
-class Place(NamedTuple):
-    """One variable: `value` is what it held when it was found."""
-
-    owner: Any
-    key: Any
-    value: Any
-
-    def read(self) -> Any:
-        owner = self.owner
-        if type(owner) is CellType:
-            return cell_contents(owner)
-        if isinstance(owner, dict):
-            return owner.get(self.key, MISSING)
-        if isinstance(owner, list | deque):
-            return owner[self.key]
-        return getattr(owner, self.key, MISSING)
-
-    def write(self, value: Any) -> None:
-        owner, key, _ = self
-        if type(owner) is CellType:
-            key = "cell_contents"
-        if not isinstance(owner, dict | list | deque):
-            delattr(owner, key) if value is MISSING else _assign(owner, key, value)
-        elif value is MISSING:
-            del owner[key]
-        else:
-            owner[key] = value
+def assign(owner: Any, key: Any, value: Any) -> None:
+    """Set an item of a container, or else an attribute. `MISSING` deletes it."""
+    if isinstance(owner, dict | list | deque):
+        owner.__delitem__(key) if value is MISSING else owner.__setitem__(key, value)
+    elif value is MISSING:
+        delattr(owner, key)
+    else:  # Past the `__setattr__` of a frozen dataclass.
+        base: Any = type if isinstance(owner, type) else object
+        base.__setattr__(owner, key, value)
 
 
 def refill(live: Any, saved: Any) -> None:
@@ -55,14 +37,6 @@ def refill(live: Any, saved: Any) -> None:
         base.__setitem__(live, key, value)
 
 
-def holds(live: Any, saved: Any) -> bool:
-    if len(live) != len(saved):
-        return False
-    if isinstance(live, dict):
-        return live.keys() == saved.keys() and all(map(is_unchanged, live.values(), saved.values()))
-    return all(map(is_unchanged, live, saved))
-
-
 def is_unchanged(one: Any, other: Any) -> bool:
     """Whether they are one object, or equal values that cannot change."""
     if one is other or type(one) is not type(other):
@@ -77,8 +51,3 @@ def cell_contents(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # It has no value yet.
         return MISSING
-
-
-def _assign(owner: Any, name: str, value: Any) -> None:
-    """Past the `__setattr__` of a frozen dataclass."""
-    (type if isinstance(owner, type) else object).__setattr__(owner, name, value)

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from .standin import real
-from .variables import MISSING, Place, cell_contents, is_unchanged, refill
+from .variables import MISSING, assign, cell_contents, is_unchanged, refill
 
 #: The key of a change that concerns all of a container, an array or a tensor.
 WHOLE: Any = object()
 _MOST_RESULTS = 256
-_LONGEST = 2**16  # Of a longer container, only the length is watched.
+LONGEST = 2**16
 
 
 class Change(NamedTuple):
@@ -100,7 +100,7 @@ class Attributes(View):
 
     def write(self, key: str, value: Any) -> None:
         is_class = issubclass(type(self.owner), type)
-        Place(self.owner if is_class else attributes_of(self.owner), key, None).write(value)
+        assign(self.owner if is_class else attributes_of(self.owner), key, value)
 
     def name_of(self, key: str) -> str:
         return f"{self.name}.{key}"
@@ -120,7 +120,7 @@ class Slots(Attributes):
         return {key: real(getattr(self.owner, key, MISSING)) for key in self._keys or ()}
 
     def write(self, key: str, value: Any) -> None:
-        Place(self.owner, key, None).write(value)
+        assign(self.owner, key, value)
 
 
 class Cell(View):
@@ -134,25 +134,29 @@ class Cell(View):
         return {None: real(cell_contents(self.owner))}
 
     def write(self, key: None, value: Any) -> None:
-        Place(self.owner, None, None).write(value)
+        assign(self.owner, "cell_contents", value)
 
 
 class Contents(View):
-    """What a dict, list, deque or set holds."""
+    """What a dict, list, deque or set holds. Of one beyond `longest`, only the length."""
+
+    def __init__(self, name: str, owner: Any, longest: int = LONGEST) -> None:
+        self._longest = longest
+        super().__init__(name, owner)
 
     def read(self) -> Any:
-        if len(live := self.owner) > _LONGEST:
+        if len(live := self.owner) > self._longest:
             return len(live)
         return dict.copy(live) if isinstance(live, dict) else [*live]
 
     def write(self, key: Any, value: Any) -> None:
-        Place(self.owner, key, None).write(value)
+        assign(self.owner, key, value)
 
     def name_of(self, key: Any) -> str:
         return f"{self.name}[{key!r}]" if type(key) in (str, int) else self.name
 
     def changes(self) -> list[Change]:
-        if type(saved := self.saved) is dict and len(self.owner) <= _LONGEST:
+        if type(saved := self.saved) is dict and len(self.owner) <= self._longest:
             return super().changes()
         if type(now := self.read()) is int or type(saved) is int or len(now) != len(saved):
             return [] if is_unchanged(now, saved) else [Change(self, WHOLE, saved, now)]
@@ -178,6 +182,20 @@ class Bytes(View):
     def write(self, key: Any, value: bytes) -> None:
         if (memory := memoryview(self.owner)).c_contiguous and memory.nbytes == len(value):
             memory.cast("B")[:] = value
+
+
+class Array(View):
+    """A NumPy array of any layout and dtype."""
+
+    def read(self) -> Any:
+        return self.owner.copy()
+
+    def changes(self) -> list[Change]:
+        is_same = self.saved.tobytes() == self.owner.tobytes()
+        return [] if is_same else [Change(self, WHOLE, self.saved, self.owner)]
+
+    def write(self, key: Any, value: Any) -> None:
+        self.owner[...] = value
 
 
 class Numbers(View):

@@ -2,20 +2,17 @@
 
 from typing import Any
 
-from torch import nn
-
 from ..networks.parts import survey_of
-from ..objects.state import State
+from ..objects.classes import is_pipeline
+from ..objects.full_reach import FullReach
 
 
 def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:
     """The first hook that holds the pipeline, or something of its own that it could write to."""
     writable = {id(pipe), *(id(x) for x in vars(pipe).values() if _is_writable(x))}
     for hook, name in survey_of(models).torch_hooks.values():
-        reached = State([hook], lambda value: isinstance(value, nn.Module)).objects
-        if writable & reached.keys() or any(
-            hasattr(type(x), "components") for x in reached.values()
-        ):
+        reached = FullReach([hook], finds_modules=False).objects
+        if writable & reached.keys() or any(is_pipeline(type(x)) for x in reached.values()):
             return f"{name}, which reports to the pipeline"
     return None
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import CannotParallelize, Flat
+from ..objects.full_reach import FullReach
 from ..objects.modes import Modes
 from ..objects.rng import RandomState, global_generators
-from ..objects.state import State
 from ..objects.trees import leaves_of
 from ..rounds.call import Answered, Call
 from .base import NO_REPEAT, Rehearsal
@@ -48,10 +48,10 @@ class Rerun(Rehearsal):
         self._start.of((PYTHON_STREAM, NUMPY_STREAM, os.environ))
         self.writes_outside = any(map(_OUTSIDE.fullmatch, self._start.vocabulary.names))
         if self.writes_outside:
-            self._live = State(given, lambda _: False)
+            self._live = FullReach(given)
             streams = PYTHON_STREAM, NUMPY_STREAM, *global_generators()
             self._unused = {stream: RandomState([stream]) for stream in streams}
-            self._used: list[RandomState] = []
+            self._used = [RandomState(self._live.objects.values())]
         self._answers: list[Flat] = []
         self._last: Call | None = None
         self._value: Any = None
@@ -83,7 +83,8 @@ class Rerun(Rehearsal):
 
     def rewind(self) -> None:
         """Put the live objects back as they were before the real run, to make that again."""
-        self._live.restore()
+        for view in self._live.views:
+            view.restore()
         self._start.tensors.write_back()
         for state in self._used:
             state.rewind()

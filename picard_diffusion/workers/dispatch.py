@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 
 from ..networks.guards import refuse, split_in
+from ..networks.parts import one_survey
 from ..options import Options
 from .evaluation import Networks
 from .ranks.context import ranks_per_call
@@ -61,9 +62,10 @@ def run_on_workers(
         return DistributedRequest(group, models, networks, device, options).run(request, lead)
     # A warm-up makes no copies: their time belongs to the first request.
     if options.devices is not None and not options._observer.wants_stock:
-        home = home_of(models, device)
-        if others := other_devices(options.devices, home):
-            require_copyable(models)
+        with one_survey(models):
+            if others := other_devices(options.devices, home := home_of(models, device)):
+                require_copyable(models)
+        if others:
             with (copies := copies_of(owner)).lock:
                 copies.follow(networks, home, others)
                 return lead(ThreadRunner(networks, models, home, copies))

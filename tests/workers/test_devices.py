@@ -293,12 +293,16 @@ def test_new_tensors_of_the_same_numbers_do_not_travel(transfers):
 
 def test_the_first_request_pays_for_the_copies_even_after_a_warm_up(transfers):
     pipe, arguments = tiny.build("Flux")
-    fast, follow, moments = parallelize(pipe, devices=CPUS[:2], window=2), copies.Copies.follow, []
+    fast, follow, moments = (
+        parallelize(pipe, devices=CPUS[:2], window=2),
+        copies.Replicas.follow,
+        [],
+    )
     sample(fast, arguments, _observer=Observer(wants_stock=True, wants_warm_up=True))
     assert not transfers
     stepped = Observer(on_step=lambda *_: moments.append(time.perf_counter()))
     with mock.patch.object(
-        copies.Copies, "follow", lambda *x: (moments.append(time.perf_counter()), follow(*x))
+        copies.Replicas, "follow", lambda *x: (moments.append(time.perf_counter()), follow(*x))
     ):
         report = sample(fast, arguments, _observer=stepped).report
     assert transfers

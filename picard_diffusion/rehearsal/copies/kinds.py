@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from types import (
     BuiltinMethodType,
     FunctionType,
-    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
@@ -23,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...objects.classes import has_config, is_config, is_pure_python
 from ...objects.origins import is_our_module
 from .inert import PrivateVariable, is_bar, is_live
 from .names import is_trusted
@@ -56,11 +56,11 @@ def treatment_of(kind: type) -> str:
         return "_module"
     if kind is type(os.environ):
         return "_environment"
-    if kind.__name__ == "FrozenDict" or home.partition(".")[0] in _UNCHANGING:
+    if is_config(kind) or home.partition(".")[0] in _UNCHANGING:
         return "_shared"
     if found := next((name for kinds, name in _TREATMENTS if issubclass(kind, kinds)), None):
         return found
-    if is_our_module(home) and not hasattr(kind, "config_name"):
+    if is_our_module(home) and not has_config(kind):
         return "_shared"
     if is_bar(kind):
         return "_bar"
@@ -77,21 +77,6 @@ def treatment_of(kind: type) -> str:
     )
 
 
-@functools.lru_cache(maxsize=1024)
-def slots_of(kind: type) -> list[str]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return [k for k, v in members if type(v) is MemberDescriptorType and k != "__dict__"]
-
-
 def blank(kind: Any) -> Any:
     """An instance without attributes, made past the class's own constructor."""
     return (SimpleNamespace if issubclass(kind, SimpleNamespace) else object).__new__(kind)
-
-
-def is_pure_python(kind: type) -> bool:
-    """Whether an instance is no more than its attributes."""
-    slots = sum(type(x) is MemberDescriptorType for k in kind.__mro__ for x in vars(k).values())
-    is_heap_type = all(base.__flags__ & 1 << 9 for base in kind.__mro__[:-1])
-    has_its_dict = "__dict__" in dir(kind) or slots or "__slots__" in vars(kind)
-    size = object.__basicsize__ + 8 * (slots + 2)
-    return bool(is_heap_type and has_its_dict) and kind.__basicsize__ <= size

@@ -3,9 +3,11 @@
 import functools
 import inspect
 from collections.abc import Iterable
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
+from ...objects.classes import is_pipeline
+from ...objects.names import names_in
 from ...objects.origins import is_foreign_module
 
 #: The methods that code can call without naming them.
@@ -64,20 +66,12 @@ class Vocabulary:
         if kind in self._seen:
             return
         self._seen.add(kind)
-        implicit = () if hasattr(kind, "components") else IMPLICIT  # No step calls a pipeline.
+        implicit = () if is_pipeline(kind) else IMPLICIT  # No step calls a pipeline.
         for name, method in _methods_of(kind):
             if name in self.names or name in implicit:
                 self.read(method)
             else:
                 self._methods.setdefault(name, []).append(method)
-
-
-@functools.lru_cache(maxsize=4096)
-def names_in(code: CodeType) -> frozenset[str]:
-    """Its globals and attributes, and the strings that it might give to `getattr`."""
-    inner = (names_in(x) for x in code.co_consts if type(x) is CodeType)
-    words = (x for x in code.co_consts if type(x) is str and x.isidentifier())
-    return frozenset(code.co_names).union(words, *inner)
 
 
 def knows_pipelines(function: Any) -> bool:

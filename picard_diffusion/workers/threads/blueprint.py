@@ -24,10 +24,10 @@ from torch import Tensor, nn
 
 from ... import internals
 from ...objects.classes import EVERY_MODULE_HAS, is_pipeline, slots_of
-from ...objects.names import names_in
+from ...objects.full_reach import FullReach
+from ...objects.names import usage_of
 from ...objects.origins import is_library_module, is_our_module, is_standard_module
 from ...objects.standin import StandIn, real
-from ...objects.state import State
 from .devices import cannot_copy
 from .weights import Weights
 
@@ -74,19 +74,19 @@ class Blueprint:
         scales = _Pickler(home, found.named).run([w for w in found.weights if vars(w)]).tensors
         used_there = {*map(id, found.weights), *map(id, scales)}
         self.moves = [block.device == home for block in self.weights.blocks]
-        for tensor, view in zip(found.tensors, self.weights.views, strict=True):
-            self.moves[view.block] |= id(tensor) in used_there
+        for tensor, region in zip(found.tensors, self.weights.regions, strict=True):
+            self.moves[region.block] |= id(tensor) in used_there
         shared = [*map(_Shared, self._shared)]
-        self.summary = self._pickle, shared, self.weights.views, self.weights.contents, self.moves
+        self.summary = self._pickle, shared, self.weights.regions, self.weights.contents, self.moves
 
     def build(self, device: torch.device, blocks: list[Tensor]) -> Built:
         """A copy for `device`, around these copies of the blocks of `weights`."""
-        views, shared = self.weights.views, self._shared
+        regions, shared = self.weights.regions, self._shared
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, key: Any) -> Any:
                 if type(key) is int:
-                    return shared[key] if key >= 0 else views[~key].of(blocks)
+                    return shared[key] if key >= 0 else regions[~key].of(blocks)
                 return str(device) if key else device
 
         unpickler = Unpickler(io.BytesIO(self._pickle))
@@ -104,8 +104,8 @@ class _Shared:
 
 
 @dataclass(eq=False)
-class _Numbers:
-    """Stands for the data of the tensor at this position."""
+class _Data:
+    """Stands for the numbers of the tensor at this position."""
 
     position: int
 
@@ -143,7 +143,7 @@ class _Pickler(pickle.Pickler):
             return True if value == self._home_name != "cpu" else None
         if kind is torch.device:
             return False if value == self._home else None
-        if kind is _Numbers:
+        if kind is _Data:
             return ~value.position
         if kind is FunctionType:
             is_shared = not (value.__closure__ or _is_users(value))
@@ -206,14 +206,14 @@ class _Pickler(pickle.Pickler):
         if tensor.is_meta:
             return _itself, (_Shared(tensor),)
         self.tensors.append(tensor)
-        return _filled(_as_kind, (kind, _Numbers(len(self.tensors) - 1)), vars(tensor))
+        return _filled(_as_kind, (kind, _Data(len(self.tensors) - 1)), vars(tensor))
 
     def _function(self, function: Any) -> Any:
         """The user's own functions get their globals copied: a notebook keeps its model there."""
         namespace, used = function.__globals__, {}
         if _is_users(function):
-            names, attributes = names_in(function.__code__)
-            self.named |= attributes
+            names = usage_of(function.__code__).globals
+            self.named |= _attributes_in(function)
             used = {name: namespace[name] for name in sorted(names & namespace.keys())}
             place: Any = {name: namespace.get(name) for name in ("__name__", "__package__")}
         else:
@@ -270,8 +270,12 @@ def _attributes_named_by(kind: Any) -> frozenset[str]:
     """By the methods of a class of the user's, which may reach a network through a pipeline."""
     own = (base for base in kind.__mro__ if not is_library_module(base.__module__))
     methods = (inspect.unwrap(x) for base in own for x in vars(base).values() if callable(x))
-    codes = (method.__code__ for method in methods if type(method) is FunctionType)
-    return frozenset(name for code in codes for name in names_in(code)[1])
+    return frozenset().union(*(_attributes_in(x) for x in methods if type(x) is FunctionType))
+
+
+def _attributes_in(function: Any) -> frozenset[str]:
+    usage = usage_of(function.__code__)
+    return usage.attributes | usage.filled
 
 
 def _attributes_of_module(module: nn.Module) -> dict[str, Any]:
@@ -288,8 +292,7 @@ def _attributes_of_module(module: nn.Module) -> dict[str, Any]:
 
 def _hook(hook: Any) -> Any:
     """One that holds no tensor is shared, so that what it counts or logs covers every device."""
-    reached = State([hook], lambda value: False).objects.values()
-    return hook if any(isinstance(x, Tensor | nn.Module) for x in reached) else _Shared(hook)
+    return hook if FullReach([hook]).all_of(Tensor | nn.Module) else _Shared(hook)
 
 
 def _filled(make: Any, arguments: tuple[Any, ...], attributes: dict[str, Any]) -> Any:

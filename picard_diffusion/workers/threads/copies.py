@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ...objects.classes import is_pipeline
 from ...objects.modes import ThreadSettings, own_stream
 from ..evaluation import Networks
 from .blueprint import Blueprint
@@ -86,7 +87,7 @@ def transfer(block: Tensor, device: torch.device) -> Tensor:
     return block.to(device, copy=True)
 
 
-class Copies:
+class Replicas:
     """The networks on the other devices.
 
     Attributes:
@@ -130,11 +131,11 @@ class Copies:
         return [job.result() for job in jobs.values()]
 
 
-_by_holder: dict[int, Copies] = {}
-_by_networks: weakref.WeakValueDictionary[Any, Copies] = weakref.WeakValueDictionary()
+_by_holder: dict[int, Replicas] = {}
+_by_networks: weakref.WeakValueDictionary[Any, Replicas] = weakref.WeakValueDictionary()
 
 
-def copies_of(owner: Any) -> Copies:
+def copies_of(owner: Any) -> Replicas:
     """The copies for a pipeline or a network, which are freed with the last object that uses them.
 
     Pipelines with the same components and devices use the same copies.
@@ -143,8 +144,8 @@ def copies_of(owner: Any) -> Copies:
         return _by_holder[id(holder)]
     parts = [id(x) for x in getattr(owner, "__dict__", {}).values() if isinstance(x, nn.Module)]
     key = getattr(holder, "devices", None), frozenset(parts)
-    is_pipeline = hasattr(type(owner), "components")
-    return _held_by(holder, _by_networks.setdefault(key, Copies()) if is_pipeline else Copies())
+    is_shared = is_pipeline(type(owner))
+    return _held_by(holder, _by_networks.setdefault(key, Replicas()) if is_shared else Replicas())
 
 
 def share_copies(owner: Any, other: Any) -> None:
@@ -157,11 +158,11 @@ def _holder_of(owner: Any) -> Any:
 
     That is its settings, or its network if it is the swap-in class and has none of its own.
     """
-    attributes = vars(owner) if hasattr(type(owner), "components") else {}
+    attributes = vars(owner) if is_pipeline(type(owner)) else {}
     return attributes.get("_options", attributes.get("unet", owner))
 
 
-def _held_by(holder: Any, copies: Copies) -> Copies:
+def _held_by(holder: Any, copies: Replicas) -> Replicas:
     with suppress(TypeError):  # It takes no weak reference.
         weakref.finalize(holder, _by_holder.pop, id(holder), None)
         return _by_holder.setdefault(id(holder), copies)

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ...internals import diffusers_hooks_of, offload_hook_of, parameters_of
+from ...internals import diffusers_hooks_of, offload_hook_of
 from ...networks.guards import is_compiled, split_in
-from ...networks.parts import parts_of
+from ...networks.parts import one_survey, survey_of
 from ...objects.modes import device_of
 from ...options import Devices
 
@@ -21,14 +21,14 @@ USE_A_LAUNCHER = (
 
 def home_of(models: list[Any], default: torch.device) -> torch.device:
     """The device on which the networks compute, even while their weights are offloaded."""
-    parts = [*parts_of(models)]
-    for part in parts:
+    survey = survey_of(models)
+    for part in survey.notable:
         hooks = diffusers_hooks_of(part).values()
         places = [getattr(getattr(hook, "group", None), "onload_device", None) for hook in hooks]
         for place in (getattr(offload_hook_of(part), "execution_device", None), *places):
             if place is not None:
                 return _indexed(torch.device(place))
-    found = device_of(w for part in parts for w in parameters_of(part).values())
+    found = device_of(survey.weights)
     return default if found.type == "cpu" else found
 
 
@@ -57,8 +57,9 @@ def other_devices(devices: Devices, home: torch.device) -> list[torch.device]:
 
 
 def require_copyable(models: list[Any]) -> None:
-    if (obstacle := _obstacle_in(models)) is not None:
-        raise cannot_copy(obstacle)
+    with one_survey(models):
+        if (obstacle := _obstacle_in(models)) is not None:
+            raise cannot_copy(obstacle)
 
 
 def cannot_copy(obstacle: str) -> ValueError:
@@ -78,8 +79,8 @@ def mention_idle_gpus(count: int) -> None:
 def _obstacle_in(models: list[Any]) -> str | None:
     if is_compiled(models):  # Compiling patches torch for the whole process while it lasts.
         return "a compiled network, since torch.compile is not safe on several threads"
-    places = set()
-    for part in parts_of(models):
+    survey = survey_of(models)
+    for part in survey.notable:
         name, hook = type(part).__name__, offload_hook_of(part)
         if isinstance(part, torch.jit.ScriptModule):
             return "a TorchScript module"
@@ -87,7 +88,7 @@ def _obstacle_in(models: list[Any]) -> str | None:
             return f"the sequential offloading or device map of {name}"
         if "group_offloading" in diffusers_hooks_of(part):
             return f"the group offloading of {name}"
-        places |= {w.device for w in parameters_of(part).values() if w is not None}
+    places = {weight.device for weight in survey.weights}
     if torch.device("meta") in places or len(places - {torch.device("cpu")}) > 1:
         return f"networks whose weights are on {' and '.join(sorted(map(str, places)))}"
     return split_in(models)

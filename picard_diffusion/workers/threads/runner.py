@@ -5,17 +5,17 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...internals import dispatch_modes
-from ...networks.parts import parts_of, processor_of
+from ...networks.parts import one_survey
+from ...networks.watch import CommonTensors
 from ...objects.flat import CannotParallelize
-from ...objects.origins import is_foreign_module, is_library_module
-from ...objects.state import State
+from ...objects.origins import is_foreign_module
 from ..batch import Batch
 from ..evaluation import Networks
 from ..ranks.runner import Failure
-from .copies import Copies, Replica
+from .copies import Replica, Replicas
 from .devices import require_copyable
 from .turns import Stops, Turns
 
@@ -33,14 +33,14 @@ class ThreadRunner:
     ranks, messages = 1, 0
 
     def __init__(
-        self, networks: Networks, models: list[Any], home: torch.device, copies: Copies
+        self, networks: Networks, models: list[Any], home: torch.device, copies: Replicas
     ) -> None:
         self.workers = len(copies.replicas) + 1
         self._networks, self._models, self._home, self._copies = networks, models, home, copies
         self._devices = [replica.device for replica in copies.replicas]
         self._edition: object = None
         self._is_stale = False
-        self._take_stock()
+        self._meet_networks()
 
     def expect(self, edition: object) -> None:
         """Say which state the networks are in. The first is that in which they were copied.
@@ -75,7 +75,7 @@ class ThreadRunner:
                 if any(job.exception() for job in jobs.values()):
                     self._copies.invalidate()
         outputs += (self._collect(one, jobs[one]) if one in jobs else [] for one in sent)
-        if self.workers > 1 and self._common_tensors().keys() - self._common.keys():
+        if self.workers > 1 and self._common.have_grown():
             raise CannotParallelize(
                 "the network stores tensors in a global or on its class, which the threads of "
                 "its devices would share"
@@ -90,23 +90,12 @@ class ThreadRunner:
             cause = str(error).rstrip(".")
             raise CannotParallelize(f"the loop changed the network, and {cause}") from error
         self._is_stale = False
-        self._take_stock()
+        self._meet_networks()
 
-    def _take_stock(self) -> None:
+    def _meet_networks(self) -> None:
         self._senders = {one: _Mover(self._home, one.device) for one in self._copies.replicas}
-        parts = [*parts_of(self._models)]
-        kinds = {type(x) for part in parts for x in (part, processor_of(part))}
-        self._own_kinds = [kind for kind in kinds if not is_library_module(kind.__module__)]
-        self._stops, self._common = Stops(parts), self._common_tensors()
-
-    def _common_tensors(self) -> dict[int, Tensor]:
-        """The tensors on the classes of the user's own layers and in their globals, by identity.
-
-        No copy has these for itself. A cache there would mix the threads' calls, and at random, so
-        that it could pass the test for state.
-        """
-        state = State(self._own_kinds, lambda value: isinstance(value, nn.Module))
-        return {id(tensor): tensor for tensor in state.tensors}
+        with one_survey(self._models) as survey:
+            self._stops, self._common = Stops(survey.parts), CommonTensors(self._models)
 
     def _collect(self, replica: Replica, job: Future[list[Any]]) -> list[Any]:
         if (error := job.exception()) is not None:

@@ -14,7 +14,7 @@ _LANES = 8191  # A prime, so that the rows of a matrix do not line up with it.
 _FACTORS = np.random.default_rng(0).integers(2**62, size=2 * _LANES) | 1
 
 
-class View(NamedTuple):
+class Region(NamedTuple):
     """Where a tensor lies in its block. One with no strides, such as a sparse one, is its block."""
 
     block: int
@@ -32,7 +32,7 @@ class Weights:
     the weights of a checkpoint may be views of one.
 
     Attributes:
-        views: One for each of the tensors that were given.
+        regions: One for each of the tensors that were given.
         contents: For each block, its dtype, its shape and a checksum.
     """
 
@@ -41,19 +41,19 @@ class Weights:
         with ignoring_subclasses():  # Whose `to` would quantise the numbers, or move their scales.
             plain = [Tensor.detach(x).resolve_conj().resolve_neg() for x in tensors]
         spans = [*map(_span, plain)]
-        views: dict[int, View] = {}
+        regions: dict[int, Region] = {}
         for group in _overlapping(plain, spans):
             first, number = plain[group[0]], len(self.blocks)
             if not spans[group[0]]:
                 self.blocks.append(first)
-                views[group[0]] = View(number)
+                regions[group[0]] = Region(number)
                 continue
             start, stop = spans[group[0]].start, max(spans[k].stop for k in group)
             self.blocks.append(first.as_strided((stop - start,), (1,), start))
             for k in group:
                 data = plain[k]
-                views[k] = View(number, (data.shape, data.stride(), spans[k].start - start))
-        self.views = [views[k] for k in range(len(plain))]
+                regions[k] = Region(number, (data.shape, data.stride(), spans[k].start - start))
+        self.regions = [regions[k] for k in range(len(plain))]
         self.contents = contents_of(self.blocks)
 
 

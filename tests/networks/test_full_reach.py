@@ -1,0 +1,85 @@
+"""The search through every attribute finds what no code names, and can put it back."""
+
+import dataclasses
+import functools
+import random
+import threading
+from collections import OrderedDict, deque
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from picard_diffusion.objects.full_reach import FullReach
+from picard_diffusion.pipelines.hooks import leaking_hook_in
+from picard_diffusion.rehearsal.rerun import Rerun
+
+
+class Table(dict):
+    pass
+
+
+def on(holder, value):
+    holder.unnamed = value
+    return holder
+
+
+def in_a_buffer(value):
+    (layer := nn.Sequential()).register_buffer("unnamed", value)
+    return layer
+
+
+HOLDERS = {
+    "attribute": lambda x: on(SimpleNamespace(), [{"key": (x,)}]),
+    "slot": lambda x: dataclasses.make_dataclass("Slotted", ["unnamed"], slots=True)(x),
+    "class": lambda x: type("Holder", (), {"unnamed": x})(),
+    "method": lambda x: type("Holder", (), {"unnamed": lambda self: x})(),
+    "function": lambda x: on(lambda: None, x),
+    "default": lambda x: lambda unnamed=x: None,
+    "partial": lambda x: functools.partial(print, unnamed=x),
+    "dict with attributes": lambda x: on(Table(), x),
+    "a library's closure": lambda x: torch.no_grad()(lambda: x),
+    "among much data": lambda x: [[[[] for _ in range(99)] for _ in range(99)], [[[[x]]]]],
+}
+
+
+@pytest.mark.parametrize("hold", [*HOLDERS.values(), in_a_buffer], ids=[*HOLDERS, "buffer"])
+def test_a_tensor_is_found_wherever_it_is_held(hold):
+    tensor = torch.zeros(1)
+    assert [*map(id, FullReach([hold(tensor)]).all_of(torch.Tensor))] == [id(tensor)]
+
+
+@pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
+def test_a_hook_leaks_if_it_holds_a_part_of_the_pipeline(hold):
+    def hook_with(held):
+        return lambda *_: print(held)
+
+    pipe, network = SimpleNamespace(maps=[], network=nn.Identity()), nn.Identity()
+    network.register_forward_hook(hook_with(hold([on(pipe.network, pipe.maps)])))
+    assert leaking_hook_in(pipe, [network]) is None
+    network.register_forward_hook(hook_with(hold(pipe.maps)))
+    assert "a forward hook on Identity" in leaking_hook_in(pipe, [network])
+
+
+def test_a_loop_that_starts_over_finds_its_state_as_it_was():
+    state = type("State", (), {"count": 0})()
+    state.array, state.long = np.zeros((2, 3)).T, [0] * 2**17
+    state.recent, state.queue = OrderedDict(a=1, b=2), deque([1])
+    state.stream, state.stop = random.Random(0), threading.Event()
+
+    def loop(file):
+        file.write(state)
+
+    rerun = Rerun(loop, (loop,))
+    type(state).count, type(state).new, state.new, state.array[1, 1], state.long[5] = 1, 1, 1, 1, 1
+    state.recent.move_to_end("a")
+    state.queue.append(2)
+    first = state.stream.random()
+    state.stop.set()
+    rerun.rewind()
+    assert (state.count, state.array.any(), any(state.long)) == (0, False, False)
+    assert not hasattr(state, "new")
+    assert ([*state.recent], [*state.queue], state.stream.random()) == (["a", "b"], [1], first)
+    assert state.stop.is_set()  # It belongs to other threads too.
