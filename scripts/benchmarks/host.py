@@ -17,7 +17,7 @@ from diffusers import FluxTransformer2DModel, WanTransformer3DModel
 from picard_diffusion.rounds.call import flattened
 from picard_diffusion.workers.batch import Batch
 from picard_diffusion.workers.evaluation import Networks
-from picard_diffusion.workers.threads.copies import Copies
+from picard_diffusion.workers.threads.copies import Replicas as Copies
 from picard_diffusion.workers.threads.runner import ThreadRunner
 
 from .common import print_table

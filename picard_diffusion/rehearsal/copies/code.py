@@ -16,11 +16,12 @@ from types import CellType, CodeType, FunctionType, MemberDescriptorType, Module
 from typing import TYPE_CHECKING, Any
 
 from ...internals import is_compiled_part
+from ...objects.classes import is_pure_python
+from ...objects.names import names_in
 from ...objects.origins import is_library_module
 from ...objects.variables import MISSING, PLAIN, cell_contents
 from .inert import SilentBar, UnstartedThread, brief_wait, ignore, is_bar, is_live
-from .kinds import is_pure_python
-from .names import EVERY_NAME, IMPLICIT, is_trusted, names_in
+from .names import EVERY_NAME, IMPLICIT, is_trusted
 from .streams import SEEDING
 
 if TYPE_CHECKING:

@@ -17,13 +17,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from ...objects.classes import slots_of
 from ...objects.interruptions import is_interruption
 from ...objects.rng import PrivateStreams
 from ...objects.standin import StandIn
 from ...objects.variables import MISSING, PLAIN
 from .code import Code
 from .inert import Inert, PrivateVariable, SilentBar, Uncopyable
-from .kinds import blank, slots_of, treatment_of
+from .kinds import blank, treatment_of
 from .names import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
 from .networks import LazyDict, fill_module
 from .streams import Seeding, copied_stream
