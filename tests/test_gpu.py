@@ -168,14 +168,34 @@ def test_few_waits_and_the_rounds_of_the_cpu(model, scheduler):
         ours = Counter(wait.kind for wait in waits if wait.module.startswith("picard_diffusion"))
         assert psnr(output.images.cpu(), on_cpu.images) > 70
     assert output.report == on_cpu.report
-    # Two for a real step, one for a rehearsed one, and four for a round.
+    # One for a real step and two for a round. The rest find the latents and judge stability.
     report = output.report
-    assert (
-        report.steps
-        <= ours["read"]
-        <= 2 * report.steps + report.evaluations + 4 * report.rounds + 15
-    )
-    assert ours["upload"] <= 3
+    assert report.steps <= ours["read"] <= report.steps + 2 * report.rounds + 13
+    assert ours["upload"] <= 1
+
+
+@pytest.mark.parametrize("fidelity", ["same", "close"])
+@pytest.mark.parametrize("changes", [(), (13,), (5, 11, 12, 20)], ids=str)
+def test_conditioning_that_changes_on_the_device_is_foreseen_as_on_the_cpu(changes, fidelity):
+    def network(x, t, prompt):
+        return (x * t + prompt).tanh()
+
+    def run(device):
+        def loop(network):
+            x, prompt = torch.linspace(-2, 2, 64).view(1, 64).to(device), torch.zeros(1, 64)
+            for step, t in enumerate(torch.linspace(1, 0.1, 28).to(device)):
+                prompt = prompt.to(device) + 0.3 * (step in changes)
+                x = x - network(x, t[None], prompt).lerp(network(x, t[None], prompt + 1), 2.0) / 28
+            return x
+
+        return speculate(loop, network, window=4, fidelity=fidelity)
+
+    expected = run("cpu")
+    with simulated.gpu():
+        result = run("cuda")
+        assert_same(result.value.cpu(), expected.value)
+    assert result.report == expected.report
+    assert result.report.rounds <= 16
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..objects.flat import equal
-from ..rounds.call import Call
-from .latents import Box, Latents, is_a_time
+from ..rounds.call import Box, Call
+from .latents import is_a_time
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Step:
     def is_a_change(self) -> bool:
         return self.clocks is None
 
-    def followed_by(self, calls: list[Call], latents: Latents) -> "Step":
+    def followed_by(self, calls: list[Call]) -> "Step":
         """Only times may move, and only those that moved in this step too.
 
         So a ControlNet's scale that drops once is a change, and so is a time that stands still for
@@ -39,7 +39,7 @@ class Step:
             return Step(calls)
         clocks = set()
         for call, before in zip(calls, self.calls, strict=True):
-            boxes = latents.boxes(call)
+            boxes = call.boxes
             for path, k in call.flat.layout.paths.items():
                 new, old = call.flat.leaves[k], before.flat.leaves[k]
                 if new is old or (k in boxes and _is_same_outside(boxes[k], new, old)):

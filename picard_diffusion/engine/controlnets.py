@@ -30,7 +30,8 @@ class ControlNets:
 
     def defer(self, name: str, helper: Any, args: Any, kwargs: Any) -> Any:
         rehearsal, copies = self._rehearsal, self._rehearsal.scope
-        call = Flat.of(copies.exported((name, args, kwargs)) if copies else (name, args, kwargs))
+        given = name, args, kwargs
+        call = Flat.of(given, copies.opened).map(copies.exported) if copies else Flat.of(given)
         if copies and not self._templates:
             raise Stop(f"`{name}` has not run yet")
         if call.shapes not in self._templates and copies is None:

@@ -1,20 +1,59 @@
 """The calls that have been evaluated ahead of the loop, and the answers that they allow."""
 
+import functools
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from ..objects.flat import Flat, is_float
-from ..objects.trees import numbers
-from ..rounds.call import Answered, Call, is_same, snapshot
+from ..objects.reading import numbers
+from ..rounds.call import Answered, Call, Read, is_same, snapshot
+from ..rounds.comparisons import Comparisons
 from ..solver.acceptance import Acceptance, Miss
-from ..solver.levels import widen
-from .latents import Latents, as_rows, cropped
+from .latents import LatentFinder
 from .streams import Stream
 
 _SECANTS_A_ROUND = 4
 RECENT = 4  # The calls among which one looks for arguments that it repeats.
+
+
+class Draft:
+    """A call that was evaluated ahead of the loop, with its answer.
+
+    Attributes:
+        stream: None while the call's latents are unknown.
+    """
+
+    def __init__(self, call: Call, answer: Flat, stream: Stream | None) -> None:
+        self.call, self.answer, self.stream = call, answer, stream
+
+    @functools.cached_property
+    def output(self) -> Tensor:
+        """The answer as the stream's rows of numbers."""
+        assert self.stream is not None
+        return self.stream.output_of(self.answer)
+
+    @property
+    def can_correct(self) -> bool:
+        return self.stream is not None and self.stream.predictor.secants is not None
+
+    def output_for(self, call: Call) -> Tensor:
+        """The output, corrected for the latents of `call` as far as secants allow."""
+        assert self.stream is not None
+        if (secants := self.stream.predictor.secants) is None:
+            return self.output
+        move = self.stream.input_of(call) - self.stream.input_of(self.call)
+        return secants.corrected(call.step, move, self.output)
+
+    def answer_for(self, call: Call) -> Flat:
+        """The answer, corrected in the same way."""
+        if self.stream is None or not self.can_correct:
+            return self.answer
+        return self.stream.answer_with(self.output_for(call), self.answer)
 
 
 class Drafts:
@@ -25,34 +64,43 @@ class Drafts:
     """
 
     def __init__(self, acceptance: Acceptance) -> None:
-        self.latents, self._acceptance = Latents(), acceptance
+        self.finder, self._acceptance = LatentFinder(), acceptance
         self.recent: deque[Answered] = deque(maxlen=RECENT)
-        self._drafts: dict[int, Answered] = {}
+        self._drafts: dict[int, Draft] = {}
         self._streams: dict[Any, Stream | None] = {}
         self._earlier: dict[Any, deque[Call]] = {}
+        self._misses: list[Miss] = []  # Of the present call, from its draft.
 
-    def following(self, flat: Flat, rehearsed: Sequence[Call] = ()) -> Call:
-        """A numbered copy of the call that comes after the real ones and these."""
-        earlier = [*(one.call for one in self.recent), *rehearsed[-RECENT:]][: -RECENT - 1 : -1]
-        if not earlier:
-            return Call(snapshot(flat, []))
-        last = earlier[0]
-        earlier = earlier[: 1 + max(call.place for call in earlier)]  # One step back is enough.
-        draft = self._drafts.get(last.index + 1)
-        call = Call(snapshot(flat, [draft.call, *earlier] if draft else earlier), last.index + 1)
-        stays = self.latents.are_same(call, last)
-        call.step, call.place = (last.step, last.place + 1) if stays else (last.step + 1, 0)
-        return call
+    def real_call(self, flat: Flat) -> Call:
+        """A numbered copy of the real loop's next call.
+
+        One wait for the device shows which arguments it repeats, and how far it is from its draft.
+        """
+        earlier = self._last_step([])
+        draft = self._drafts.get(earlier[0].index + 1) if earlier else None
+        self._misses, norms = [], self._miss_norms(flat, draft.call) if draft else []
+
+        def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
+            values = iter(numbers([*norms, *(x for x in verdicts if type(x) is not bool)]))
+            self._misses += [Miss.of(next(values)) for _ in norms]
+            norms.clear()
+            return [x if type(x) is bool else bool(next(values)) for x in verdicts]
+
+        return self._numbered(flat, earlier, read)
+
+    def rehearsed_call(self, flat: Flat, before: Sequence[Call], comparisons: Comparisons) -> Call:
+        """A numbered copy of the call that comes after the real ones and those `before`."""
+        earlier = self._last_step(before)
+        kind = flat.layout, earlier[0].place, earlier[0].index + 1 in self._drafts
+        return self._numbered(flat, earlier, functools.partial(comparisons.read, kind))
 
     def is_outdated(self, call: Call) -> bool:
         """Whether the call was evaluated, but under other conditioning."""
         draft = self._drafts.get(call.index)
-        if draft is None or not self.latents.boxes(call):
-            return False
-        return not self.latents.all_else_is_same(call, draft.call)
+        return bool(draft and call.boxes and not call.differs_only_in_latents(draft.call))
 
     def accept(self, call: Call) -> Flat | None:
-        """The answer to a real call, if one was evaluated near its latents.
+        """The answer to the present call, if one was evaluated near its latents.
 
         Every other argument must be the very same.
         """
@@ -60,13 +108,11 @@ class Drafts:
             return None
         if is_same(call.flat, draft.call.flat):
             return draft.answer
-        stream, earlier = self.stream_of(*draft), self._earlier.get((call.place, call.shapes))
-        if not (stream and earlier and self.latents.all_else_is_same(call, draft.call)):
+        if not (draft.stream and self._misses and call.differs_only_in_latents(draft.call)):
             return None
-        misses, is_corrected = self._misses(call, draft.call, earlier), stream.predictor.secants
-        if not self._acceptance.accepts(call.step, misses, stream.resolution, bool(is_corrected)):
-            return None
-        return self.corrected(draft, call)
+        resolution = draft.stream.resolution
+        is_near = self._acceptance.accepts(call.step, self._misses, resolution, draft.can_correct)
+        return draft.answer_for(call) if is_near else None
 
     def record(self, call: Call, answer: Flat, is_node: bool = False) -> None:
         """The real loop has been given this answer. `is_node` keeps it for interpolating."""
@@ -84,25 +130,26 @@ class Drafts:
 
         `keeps_later` keeps the drafts that lie beyond the round, to interpolate towards.
         """
-        again = [
-            (self._drafts[new.call.index], new)
-            for new in evaluated
-            if new.call.index in self._drafts
-        ]
+        fresh, olds = [Draft(*one, self.stream_of(*one)) for one in evaluated], self._drafts
+        again = [(olds[new.call.index], new) for new in fresh if new.call.index in olds]
         steps = sorted({new.call.step for _, new in again})
         stride = math.ceil(len(steps) / _SECANTS_A_ROUND) or 1  # Neighbours teach much the same.
-        for old, (call, answer) in again:
-            stream = self.stream_of(call, answer) if call.step in steps[::stride] else None
-            if (
-                stream
-                and stream is self.stream_of(*old)
-                and self.latents.all_else_is_same(call, old.call)
-            ):
-                x, y = stream.input_of(call), stream.output_of(answer)
-                move, change = x - stream.input_of(old.call), y - stream.output_of(old.answer)
-                stream.predictor.learn(call.step, x, move, change)
-        later = [x for x in self._drafts.values() if x.call.step > evaluated[-1].call.step]
-        self._drafts = {one.call.index: one for one in evaluated + (later if keeps_later else [])}
+        for old, new in again:
+            call, stream = new.call, new.stream
+            is_alike = stream is old.stream and call.differs_only_in_latents(old.call)
+            if stream and is_alike and call.step in steps[::stride]:
+                move = (x := stream.input_of(call)) - stream.input_of(old.call)
+                stream.predictor.learn(call.step, x, move, new.output - old.output)
+        later = [x for x in olds.values() if keeps_later and x.call.step > fresh[-1].call.step]
+        self._drafts, self._misses = {one.call.index: one for one in fresh + later}, []
+
+    def locate_again(self, others: Iterable[Call]) -> None:
+        """Tell all known calls, and these others, what the finder has just learned."""
+        for call in (*others, *(one.call for one in self.recent)):
+            self.finder.located(call)
+        for index, draft in self._drafts.items():
+            call, answer = self.finder.located(draft.call), draft.answer
+            self._drafts[index] = Draft(call, answer, self.stream_of(call, answer))
 
     def invalidate(self) -> None:
         """The network or its conditioning has changed under the evaluations."""
@@ -110,17 +157,18 @@ class Drafts:
         for stream in filter(None, self._streams.values()):
             stream.predictor.forget()
 
-    def draft_for(self, call: Call) -> Answered | None:
+    def draft_for(self, call: Call) -> Draft | None:
         draft = self._drafts.get(call.index)
         return draft if draft and draft.call.shapes == call.shapes else None
 
-    def draft_after(self, call: Call) -> Answered | None:
+    def draft_after(self, call: Call) -> Draft | None:
         """The draft of the same call in the next step that has any."""
-        step = next((step for step in self.steps if step > call.step), None)
-        found = (
-            x for x in self._drafts.values() if (x.call.step, x.call.place) == (step, call.place)
-        )
-        return next((draft for draft in found if draft.call.shapes == call.shapes), None)
+        later = [x for x in self._drafts.values() if x.call.step > call.step]
+        for draft in later:
+            key = draft.call.step, draft.call.place, draft.call.shapes
+            if key == (later[0].call.step, call.place, call.shapes):
+                return draft
+        return None
 
     @property
     def steps(self) -> list[int]:
@@ -132,31 +180,42 @@ class Drafts:
             while stream.nodes and stream.nodes[0][0] < before:
                 stream.nodes.popleft()
 
-    def corrected(self, draft: Answered, call: Call) -> Flat:
-        """The draft's answer, for the latents of `call`."""
-        if (stream := self.stream_of(*draft)) is None or stream.predictor.secants is None:
-            return draft.answer
-        move = stream.input_of(call) - stream.input_of(draft.call)
-        y = stream.predictor.corrected(call.step, move, stream.output_of(draft.answer))
-        return stream.answer_with(y, draft.answer)
-
     def stream_of(self, call: Call, answer: Flat) -> Stream | None:
         """None while the call's latents are unknown."""
-        if not (boxes := self.latents.boxes(call)):
+        if not call.boxes:
             return None
-        key = call.network, call.place, call.shapes, answer.shapes, str(boxes)
-        if key not in self._streams:
+        key = call.network, call.place, call.shapes, answer.shapes
+        stream = self._streams.get(key)
+        if stream is None or stream.boxes != call.boxes:
             has_numbers = any(map(is_float, answer.leaves))
-            self._streams[key] = Stream(call, answer, boxes) if has_numbers else None
-        return self._streams[key]
+            stream = self._streams[key] = Stream(call, answer) if has_numbers else None
+        return stream
 
-    def _misses(self, call: Call, evaluated: Call, earlier: Sequence[Call]) -> list[Miss]:
-        """One for each argument that holds latents, with one wait for the device."""
+    def _last_step(self, rehearsed: Sequence[Call]) -> list[Call]:
+        """As many of the latest calls as a step has, with the newest first."""
+        calls = [*(one.call for one in self.recent), *rehearsed][: -RECENT - 1 : -1]
+        return calls[: 1 + max([call.place for call in calls], default=0)]
+
+    def _numbered(self, flat: Flat, earlier: list[Call], read: Read) -> Call:
+        if not earlier:
+            return self.finder.located(Call(snapshot(flat, [])))
+        last, draft = earlier[0], self._drafts.get(earlier[0].index + 1)
+        own = snapshot(flat, [draft.call, *earlier] if draft else earlier, read)
+        call = self.finder.located(Call(own, last.index + 1))
+        stays = self.finder.are_one_step(call, last, read)
+        call.step, call.place = (last.step, last.place + 1) if stays else (last.step + 1, 0)
+        return call
+
+    def _miss_norms(self, flat: Flat, evaluated: Call) -> list[Tensor]:
+        """For each argument that holds latents. Those outside its box count towards a miss too."""
+        earlier = self._earlier.get((evaluated.place, evaluated.shapes))
+        if not earlier or flat.shapes != evaluated.shapes:
+            return []
         norms = []
-        for k, box in self.latents.boxes(call).items():
-            guess, *path = (
-                as_rows(widen(one.flat.leaves[k])) for one in (evaluated, call, *earlier)
-            )
-            moving = as_rows(widen(cropped(call.flat.leaves[k], box))) if box else path[0]
-            norms.append(Miss.norms(guess, path, moving))
-        return [*map(Miss.of, numbers(norms))]
+        for k, box in evaluated.boxes.items():
+            leaf = moving = flat.leaves[k]
+            if box:
+                (moving := torch.zeros_like(leaf))[box] = leaf[box]
+            path = [evaluated.flat.leaves[k], leaf, *(call.flat.leaves[k] for call in earlier)]
+            norms.append(Miss.norms(path, moving))
+        return norms

@@ -9,16 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..objects.flat import Flat, equal, is_float
-from ..objects.trees import read
-from ..rounds.call import Call
-
-Box = tuple[slice, ...]
+from ..objects.flat import equal, is_float
+from ..objects.reading import numbers, read
+from ..rounds.call import Box, Call, Read, cropped
 
 _TIME = re.compile("time|sigma")
 
 
-class Latents:
+class LatentFinder:
     """Knows each such argument by its path and shape, with the box in which it moves.
 
     Channels or tokens outside the box are conditioning, as in image editing.
@@ -29,18 +27,21 @@ class Latents:
         self._clocks: set[Any] = set()
         self._by_shapes: dict[Any, dict[int, Box]] = {}
 
-    def learn(self, one: Flat, other: Flat) -> None:
-        """From one call of two runs that were given different answers."""
+    def learn(self, one: Call, other: Call) -> None:
+        """From one call of two runs with different answers, whose snapshots share equal leaves."""
         if one.shapes != other.shapes:
             return
         self._by_shapes.clear()
-        pairs = {path: (one.leaves[k], other.leaves[k]) for path, k in one.layout.paths.items()}
-        moved = {path: a for path, (a, b) in pairs.items() if is_float(a) and not torch.equal(a, b)}
-        for path, leaf in moved.items():
+        ours, theirs = one.flat.leaves, other.flat.leaves
+        paths = one.flat.layout.paths.items()
+        moved = {path: k for path, k in paths if is_float(ours[k]) and ours[k] is not theirs[k]}
+        for path, k in moved.items():
+            leaf = ours[k]
+            is_uniform, *places = numbers([leaf.min() == leaf.max(), *_places(leaf != theirs[k])])
             # An adaptive solver's time follows the answers too, but must be met exactly.
-            is_time = leaf.numel() == leaf.shape[:1].numel() or bool(leaf.min() == leaf.max())
-            if not is_time or leaf.numel() == max(x.numel() for x in moved.values()):
-                key, box = (path, leaf.shape), _box(leaf != pairs[path][1])
+            is_time = is_uniform or leaf.numel() == leaf.shape[:1].numel()
+            if not is_time or leaf.numel() == max(ours[j].numel() for j in moved.values()):
+                key, box = (path, leaf.shape), _box(leaf.shape, places)
                 self._boxes[key] = tuple(map(_union, box, self._boxes.get(key, box)))
 
     def learn_clocks(self, calls: Sequence[Call]) -> None:
@@ -48,19 +49,19 @@ class Latents:
 
         Those take a new value in the last call. One that tells the calls of a step apart does not.
         """
-        *earlier, last = calls
+        *earlier, last = calls = [*map(self.located, calls)]
         if any(call.flat.layout is not last.flat.layout for call in earlier):
             return
-        pairs = [(a.flat.leaves, b.flat.leaves) for a, b in pairwise(calls) if self.are_same(a, b)]
+        steps = [(a, b) for a, b in pairwise(calls) if self.are_one_step(a, b)]
         for path, k in last.flat.layout.paths.items():
-            if any(one[k] is not other[k] for one, other in pairs):
+            if any(a.flat.leaves[k] is not b.flat.leaves[k] for a, b in steps):
                 continue
             leaf, olds = last.flat.leaves[k], [call.flat.leaves[k] for call in earlier]
             if is_a_time(path, leaf) and not any(read([equal(leaf, old) for old in olds])):
                 self._clocks.add(path)
 
-    def boxes(self, call: Call) -> dict[int, Box]:
-        """By the position of the leaf. An empty box is the whole leaf."""
+    def located(self, call: Call) -> Call:
+        """The call, once it has been told where its latents are."""
         if (found := self._by_shapes.get(call.shapes)) is None:
             paths, leaves = call.flat.layout.paths, call.flat.leaves
             found = self._by_shapes[call.shapes] = {
@@ -68,36 +69,22 @@ class Latents:
                 for (path, shape), box in self._boxes.items()
                 if path in paths and is_float(x := leaves[paths[path]]) and x.shape == shape
             }
-        return found
+        call.set_boxes(found)
+        return call
 
-    def parts(self, call: Call) -> list[Tensor]:
-        return [cropped(call.flat.leaves[k], box) for k, box in self.boxes(call).items()]
-
-    def are_same(self, one: Call, other: Call) -> bool:
-        """Whether two calls are on the same latents at the same time, and so belong to one step."""
-        if one.shapes == other.shapes:
-            places = (k for path, k in one.flat.layout.paths.items() if path in self._clocks)
-            if any(one.flat.leaves[k] is not other.flat.leaves[k] for k in places):
+    def are_one_step(self, one: Call, other: Call, read: Read = read) -> bool:
+        """Whether two calls are on the same latents at the same time."""
+        ours, theirs, paths = one.flat.leaves, other.flat.leaves, one.flat.layout.paths
+        if one.shapes == other.shapes:  # Then the snapshot has compared their leaves already.
+            if any(ours[paths[x]] is not theirs[paths[x]] for x in self._clocks if x in paths):
                 return False
-        position, box = next(iter(self.boxes(one).items()), (0, None))
-        if box == () and one.shapes == other.shapes:  # The snapshot has compared them already.
-            return one.flat.leaves[position] is other.flat.leaves[position]
-        ours, theirs = self.parts(one), self.parts(other)
-        if not (ours and theirs):
-            return same_marks(marks(one.flat.leaves), marks(other.flat.leaves))
+            position, box = next(iter(one.boxes.items()), (0, None))
+            if box == () or (box and ours[position] is theirs[position]):
+                return ours[position] is theirs[position]
+        if not (one.boxes and other.boxes):
+            return same_marks(marks(ours), marks(theirs), read)
         # By the first row, since one call may hold a guidance pair.
-        return same_marks([_first_row(ours[0])], [_first_row(theirs[0])])
-
-    def all_else_is_same(self, one: Call, other: Call) -> bool:
-        """Whether only the latents differ. One call's snapshot must be taken against the other."""
-        boxes, pairs = self.boxes(one), zip(one.flat.leaves, other.flat.leaves, strict=False)
-        return one.shapes == other.shapes and all(
-            a is b or k in boxes for k, (a, b) in enumerate(pairs)
-        )
-
-
-def cropped(leaf: Tensor, box: Box) -> Tensor:
-    return leaf[box] if box else leaf
+        return same_marks([_first_latents(one)], [_first_latents(other)], read)
 
 
 def marks(leaves: Iterable[Any]) -> list[Any]:
@@ -109,6 +96,10 @@ def marks(leaves: Iterable[Any]) -> list[Any]:
     samples = [_first_row(x) for x in tensors if x.ndim > 1]
     times = [x.flatten()[0] for x in tensors if x.ndim <= 1] or numbers[1:2]
     return [*samples[:1], *times[:1]]
+
+
+def same_marks(ours: list[Any], theirs: list[Any], read: Read = read) -> bool:
+    return 0 < len(ours) == len(theirs) and all(read([*map(equal, ours, theirs)]))
 
 
 def is_a_time(path: tuple[Any, ...], leaf: Any) -> bool:
@@ -124,23 +115,24 @@ def time_of(leaves: Iterable[Any]) -> Any:
     return next((x for x in is_time if not isinstance(x, Tensor) or x.numel()), None)
 
 
-def same_marks(ours: list[Any], theirs: list[Any]) -> bool:
-    return 0 < len(ours) == len(theirs) and all(read([*map(equal, ours, theirs)]))
-
-
-def as_rows(x: Tensor) -> Tensor:
-    return x.flatten(1) if x.ndim > 1 else x.reshape(1, -1)
-
-
 def _first_row(x: Tensor) -> Tensor:
     return x[0] if x.ndim > 1 else x
 
 
-def _box(moved: Tensor) -> Box:
+def _first_latents(call: Call) -> Tensor:
+    position, box = next(iter(call.boxes.items()))
+    return _first_row(cropped(call.flat.leaves[position], box))
+
+
+def _places(moved: Tensor) -> list[Tensor]:
+    """For each dimension but the first, the places along it at which something has moved."""
+    return [moved.movedim(d, 0).flatten(1).any(1) for d in range(1, moved.ndim)]
+
+
+def _box(shape: torch.Size, places: list[list[bool]]) -> Box:
     """Whole in the first dimension, since a row that rests now may move later."""
-    edges = [moved.movedim(d, 0).flatten(1).any(1).nonzero()[:, 0] for d in range(1, moved.ndim)]
-    inner = [slice(int(edge[0]), int(edge[-1]) + 1) for edge in edges]
-    return (slice(0, len(moved)), *inner) if moved.ndim else ()
+    inner = [slice(x.index(True), len(x) - x[::-1].index(True)) for x in places]
+    return (slice(0, shape[0]), *inner) if shape else ()
 
 
 def _union(one: slice, other: slice) -> slice:

@@ -8,23 +8,24 @@ import torch
 from torch.linalg import vector_norm
 
 from ..objects.flat import Flat, cloned
-from ..objects.trees import numbers
-from ..rounds.call import Answered, Call
-from .latents import Box, cropped
+from ..objects.reading import numbers
+from ..rounds.call import Answered, Call, cropped
 from .streams import Stream
 
 _NUDGE, _NUDGED_SHARE = 1e-3, 1e-3
 _STEEPEST = 100  # No smooth network magnifies a relative change this much.
 
 
-def nudged(call: Call, boxes: dict[int, Box]) -> Call:
+def nudged(call: Call) -> Call:
     """The call with a few values of its latents changed by little more than their rounding."""
-    position, box = next(iter(boxes.items()))
+    position, box = next(iter(call.boxes.items()))
     part = cropped(leaf := cloned(call.flat.leaves[position]), box)
     factor = 1 + max(_NUDGE, torch.finfo(leaf.dtype).eps)
     is_nudged = torch.arange(part.numel(), device=part.device) % round(1 / _NUDGED_SHARE) == 0
     part.copy_(torch.where(is_nudged.view(part.shape), part * factor, part))
-    return Call(call.flat.replaced({position: leaf}), call.index, call.step, call.place)
+    near = Call(call.flat.replaced({position: leaf}), call.index, call.step, call.place)
+    near.set_boxes(call.boxes)
+    return near
 
 
 def is_noisy(stream: Stream, real: Answered, call: Call, answer: Flat) -> bool:

@@ -44,7 +44,7 @@ class Scout:
         def take(calls: list[Call]) -> bool:
             nonlocal last, is_past_a_change
             if has_gaps and last:
-                before, last = last, last.followed_by(calls, self._drafts.latents)
+                before, last = last, last.followed_by(calls)
                 if last.is_a_change and before.number >= present.step:
                     taken[before.number] = before.calls
                 is_past_a_change |= last.is_a_change
@@ -65,10 +65,11 @@ class Scout:
     def steps(self, present: Call, guess: GuessCall, take: Callable[[list[Call]], bool]) -> None:
         """Hand `take` the calls of each step from the present one on, until it says enough."""
         rehearsed, calls = deque[Call](maxlen=RECENT), list[Call]()
+        numbered = self._drafts.rehearsed_call
 
         def collect(flat: Flat) -> Flat | None:
             nonlocal calls
-            call = self._drafts.following(flat, [*rehearsed]) if rehearsed else present
+            call = numbered(flat, rehearsed, self.rehearsal.comparisons) if rehearsed else present
             if calls and call.step > calls[0].step:
                 whole, calls = calls, []
                 if take(whole):
@@ -103,11 +104,12 @@ class Scout:
 
         plain = survey(lambda leaf: leaf, [])
         for one, other in zip(plain, disturbed := survey(_disturbed, plain), strict=False):
-            self._drafts.latents.learn(one.flat, other.flat)
+            self._drafts.finder.learn(one, other)
+        self._drafts.locate_again([present, *(one.call for one in known)])
         if len(plain) > 1:
             self.surveyed.add(present.flat.layout)
-        if present.place == 0 and len(disturbed) > 1 and self._drafts.latents.boxes(present):
-            self._drafts.latents.learn_clocks(disturbed)
+        if present.place == 0 and len(disturbed) > 1 and present.boxes:
+            self._drafts.finder.learn_clocks(disturbed)
         if self.rehearsal.is_unverified:
             again = survey(lambda leaf: leaf, plain)
             if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):

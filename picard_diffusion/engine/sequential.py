@@ -25,10 +25,10 @@ class Sequential:
         self._marks: list[Any] = []
 
     def call(self, network: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        leaves = [*leaves_of((args, kwargs))]
+        leaves = leaves_of((args, kwargs))
         if any(type(leaf) is Deferred for leaf in leaves):
             args, kwargs = resolved((args, kwargs))
-            leaves = [*leaves_of((args, kwargs))]
+            leaves = leaves_of((args, kwargs))
         found = [cloned(x) if isinstance(x, Tensor) else x for x in marks(leaves)]
         if not same_marks(found, self._marks):
             self._history.append(range(self.steps, self.steps + 1))

@@ -8,16 +8,15 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from ..objects.flat import Flat, equal
-from ..objects.trees import numbers, read
+from ..objects.flat import Flat
+from ..objects.reading import numbers
 from ..rehearsal.endings import Stop
-from ..rounds.call import Answered, Call
+from ..rounds.call import Call, equals
 from ..solver.curves import CUBIC, LINE, PARABOLA, roughness, through
 from ..solver.levels import widen
 from ..solver.strides import Errors, Span, Strides, Walk
 from .continuity import Step
-from .drafts import Drafts
-from .latents import as_rows
+from .drafts import Draft, Drafts
 from .scout import GuessCall, Scout
 
 
@@ -44,9 +43,7 @@ class Spans:
         self._this_step.append(call)
         if (expected := self._expected.pop(call.index, None)) is None:
             return False
-        found = self._outline(call)
-        is_alike = found.layout is expected.layout
-        return not (is_alike and all(read([*map(equal, found.leaves, expected.leaves)])))
+        return not equals(_outline(call), expected)
 
     def forget(self) -> None:
         """After a change, which no curve may cross."""
@@ -94,15 +91,15 @@ class Spans:
             return True
         return False
 
-    def _walked(self, present: Call, draft: Answered) -> Span | None:
+    def _walked(self, present: Call, draft: Draft) -> Span | None:
         """Rehearse the span that ends at `draft` twice. None if it cannot be interpolated."""
         drafts, end = self._drafts, draft.call.step
-        if (stream := drafts.stream_of(*draft)) is None or len(stream.nodes) < LINE:
+        if (stream := draft.stream) is None or len(stream.nodes) < LINE:
             return None
         expected, roughnesses = dict[int, Flat](), list[Tensor]()
 
         def fine(call: Call) -> Flat | None:
-            expected[call.index] = self._outline(call)
+            expected[call.index] = _outline(call)
             answer = self._answer(call, CUBIC) if call.step <= end else None
             if answer and call.step == end and (own := drafts.stream_of(call, answer)):
                 if len(own.nodes) < LINE:
@@ -114,14 +111,20 @@ class Spans:
         def coarse(call: Call) -> Flat | None:
             if call.step != end:
                 return self._answer(call, PARABOLA) if call.step < end else None
-            if (known := drafts.draft_for(call)) and (own := drafts.stream_of(*known)):
+            if (known := drafts.draft_for(call)) and (own := known.stream):
                 return own.answer_with(through([*own.nodes][-LINE:], end), known.answer)
             return known.answer if known else None
 
-        fines = self._walk(present, end, fine)
-        if not (fines and roughnesses and (coarses := self._walk(present, end, coarse))):
+        def walk_twice() -> tuple[list[Walk], list[Walk]]:
+            expected.clear()
+            roughnesses.clear()
+            fines = self._walk(present, end, fine)
+            return fines, self._walk(present, end, coarse) if fines and roughnesses else []
+
+        fines, coarses = self._scout.rehearsal.comparisons.checked(walk_twice)
+        if not coarses:
             return None
-        norms = map(Errors.norms, self._rows(draft.call), fines, coarses)
+        norms = map(Errors.norms, draft.call.latents, fines, coarses)
         *found, rough = numbers([*norms, torch.stack(roughnesses).max()])
         self._expected = {index: flat for index, flat in expected.items() if index > present.index}
         errors = [Errors.of(x, stream.resolution) for x in found]
@@ -143,11 +146,11 @@ class Spans:
         def follow(calls: list[Call]) -> bool:
             nonlocal step
             if step and calls[0].step <= end:
-                step = step.followed_by(calls, self._drafts.latents)
+                step = step.followed_by(calls)
             return step is None or step.is_a_change
 
         self._scout.steps(present, answer, follow)
-        alike = {call.step: self._rows(call) for call in firsts if call.shapes == present.shapes}
+        alike = {call.step: call.latents for call in firsts if call.shapes == present.shapes}
         # Where the loop ends or changes after the span, the step before gives the length of a move.
         after = alike.get(end + 1) or alike.get(end - 1)
         if not (is_whole and step and not step.is_a_change and after and end in alike):
@@ -161,27 +164,23 @@ class Spans:
         """
         drafts = self._drafts
         if draft := drafts.draft_for(call):
-            is_valid = drafts.latents.all_else_is_same(call, draft.call)
-            return drafts.corrected(draft, call) if is_valid else None
-        if not (later := drafts.draft_after(call)) or not (stream := drafts.stream_of(*later)):
+            return draft.answer_for(call) if call.differs_only_in_latents(draft.call) else None
+        if not (later := drafts.draft_after(call)) or not (stream := later.stream):
             return None
-        nodes = [*stream.nodes, (later.call.step, stream.output_of(later.answer))]
+        nodes = [*stream.nodes, (later.call.step, later.output)]
         return stream.answer_with(through(nodes[CUBIC - most :] or nodes, call.step), later.answer)
 
     def _close_step(self) -> None:
         calls, self._this_step, last = self._this_step, [], self.last_step
-        self.last_step = last.followed_by(calls, self._drafts.latents) if last else Step(calls)
+        self.last_step = last.followed_by(calls) if last else Step(calls)
         if self.last_step.is_a_change:
             self._drafts.forget_nodes(before=self.last_step.number)
             self.strides.restart()
 
-    def _rows(self, call: Call) -> list[Tensor]:
-        return [as_rows(widen(part)) for part in self._drafts.latents.parts(call)]
 
-    def _outline(self, call: Call) -> Flat:
-        """The call with checksums in place of its latents, so that memory ignores the stride."""
-        places, leaves = self._drafts.latents.boxes(call), call.flat.leaves
-        return call.flat.replaced({k: _checksum(leaves[k]) for k in places})
+def _outline(call: Call) -> Flat:
+    """The call with checksums in place of its latents, so that memory ignores the stride."""
+    return call.flat.replaced({k: _checksum(call.flat.leaves[k]) for k in call.boxes})
 
 
 def _checksum(x: Tensor) -> Tensor:

@@ -6,29 +6,30 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import Flat, is_float
-from ..rounds.call import Call
+from ..rounds.call import Box, Call, cropped
 from ..solver.curves import CUBIC, Node
 from ..solver.predictor import Predictor
-from .latents import Box, cropped
 
 
 class Stream:
     """The calls of one network at one place in a step, such as all the unprompted ones.
 
     Attributes:
+        boxes: Where their latents are.
         resolution: The rounding of the narrowest type that the latents pass through.
         nodes: The outputs of the last real steps that were evaluated, if steps may be skipped.
     """
 
-    def __init__(self, call: Call, answer: Flat, boxes: dict[int, Box]) -> None:
-        """It learns its shapes from one call with latents in `boxes`, and the answer to it."""
-        self._boxes, self.nodes = boxes, deque[Node](maxlen=CUBIC - 1)
+    def __init__(self, call: Call, answer: Flat) -> None:
+        """It learns its shapes from one call and the answer to it."""
+        self.boxes, self.nodes = (boxes := call.boxes), deque[Node](maxlen=CUBIC - 1)
         self._outputs = {k: y.shape for k, y in enumerate(answer.leaves) if is_float(y)}
         leaves = call.flat.leaves
         self._inputs = [(cropped(leaves[k], b).shape, leaves[k].shape, b) for k, b in boxes.items()]
         shapes = [*(shape for shape, _, _ in self._inputs), *self._outputs.values()]
         counts = {shape[0] if len(shape) > 1 else 1 for shape in shapes}
         self._rows = counts.pop() if len(counts) == 1 else 1
+        self._widths = [shape.numel() // self._rows for shape in self._outputs.values()]
         dtypes = [leaves[k].dtype for k in boxes] + [answer.leaves[k].dtype for k in self._outputs]
         self._dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self.resolution = max(torch.finfo(x).eps for x in (*dtypes, call.autocast or torch.float64))
@@ -37,23 +38,22 @@ class Stream:
         self.predictor = Predictor((lambda x: x) if is_aligned else self._aligned, self.resolution)
 
     def input_of(self, call: Call) -> Tensor:
-        return self._joined([cropped(call.flat.leaves[k], b) for k, b in self._boxes.items()])
+        return self._joined(call.latents)
 
     def output_of(self, answer: Flat) -> Tensor:
         return self._joined([answer.leaves[k] for k in self._outputs])
 
     def answer_with(self, y: Tensor, like: Flat) -> Flat:
         """The answer `like`, with the numbers of `y`."""
-        sizes = [shape.numel() // self._rows for shape in self._outputs.values()]
-        parts = zip(self._outputs.items(), y.split(sizes, 1) if sizes[1:] else [y], strict=True)
-        return like.replaced(
-            {k: x.reshape(shape).to(like.leaves[k].dtype) for (k, shape), x in parts}
-        )
+        leaves, parts = [*like.leaves], y.split(self._widths, 1) if self._widths[1:] else [y]
+        for (position, shape), part in zip(self._outputs.items(), parts, strict=True):
+            leaves[position] = _as_type(part.reshape(shape), leaves[position].dtype)
+        return Flat(like.layout, leaves)
 
     def _joined(self, tensors: list[Tensor]) -> Tensor:
-        wide = (x if x.dtype == self._dtype else x.to(self._dtype) for x in tensors)
-        parts = [x.reshape(self._rows, -1) for x in wide]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        rows = self._rows
+        parts = [x if x.shape[:-1] == (rows,) else x.reshape(rows, -1) for x in tensors]
+        return _as_type(parts[0] if len(parts) == 1 else torch.cat(parts, dim=1), self._dtype)
 
     def _aligned(self, x: Tensor) -> Tensor:
         """Inputs laid out like the outputs, each beside the output that looks like it.
@@ -68,6 +68,10 @@ class Stream:
                 part = _placed(part.reshape(inner), whole, box, shape)
             aligned.append(part)
         return self._joined(aligned)
+
+
+def _as_type(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype is dtype else x.to(dtype)
 
 
 def _placed(part: Tensor, whole: torch.Size, box: Box, shape: torch.Size) -> Tensor:

@@ -1,5 +1,6 @@
 """Answering a loop from steps that were evaluated ahead of it."""
 
+import math
 import time
 from collections.abc import Callable
 from itertools import takewhile
@@ -7,18 +8,17 @@ from itertools import takewhile
 import torch
 
 from ..objects.flat import CannotParallelize, Flat, is_float
-from ..objects.trees import read
+from ..objects.reading import numbers
 from ..options import Options
 from ..rounds.call import Answered, Call
 from ..solver.acceptance import DEFAULT_TOLERANCE, MANY_STEPS, Acceptance
-from ..solver.levels import widen
 from ..solver.pacing import Pace
 from ..solver.stability import Stability
 from ..solver.strides import Strides
 from .drafts import Drafts
 from .evaluator import Evaluator
 from .guesser import Guesser
-from .latents import as_rows, time_of
+from .latents import time_of
 from .noise import is_noisy, nudged
 from .scout import MOST_STEPS, Scout
 from .spans import Spans
@@ -58,7 +58,7 @@ class Wavefront:
 
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
         """One call of the real loop. `was_edited` says that the network has changed."""
-        call, spans = self._drafts.following(flat), self._spans
+        call, spans = self._drafts.real_call(flat), self._spans
         self._follow_changes(call, was_edited)
         while (known := self._known_answer(call) or self._run_round(call)) is None:
             pass  # The round has passed over this step, so its span is checked next.
@@ -79,7 +79,7 @@ class Wavefront:
 
     def warning(self) -> str | None:
         """Call it when the loop has ended."""
-        return self._stability.warning(self._is_guided()) if self._drafts.recent else None
+        return self._stability.warning(self._is_guided) if self._drafts.recent else None
 
     def _known_answer(self, call: Call) -> tuple[Flat, float] | None:
         """An answer that needs no new round, and the error that it leaves."""
@@ -102,7 +102,7 @@ class Wavefront:
         self.met_nan, evaluated = not evaluated, evaluated or [Answered(present, answers[0])]
         self._pace = self._pace or self._start(evaluated, seconds)
         is_new = present.flat.layout not in self.scout.surveyed  # As when a ControlNet joins.
-        if (self.window > 1 or self._spans) and (is_new or not self._drafts.latents.boxes(present)):
+        if (self.window > 1 or self._spans) and (is_new or not present.boxes):
             self.scout.find_latents(present, [*self._drafts.recent, *evaluated])
         with present.outside_autocast():
             self._drafts.replace(evaluated, keeps_later=self._spans is not None)
@@ -110,10 +110,9 @@ class Wavefront:
 
     def _evaluate(self, calls: list[Call]) -> list[Flat]:
         """The first round that has stalled also tests whether the network's answers are noisy."""
-        boxes = self._drafts.latents.boxes(calls[0])
-        if self._knows_noise or not (self._acceptance.is_stalled and boxes):
+        if self._knows_noise or not (self._acceptance.is_stalled and calls[0].boxes):
             return self._evaluator.run_round(calls, self.window, in_turn=self._pace is None)
-        self._knows_noise, near = True, nudged(calls[0], boxes)
+        self._knows_noise, near = True, nudged(calls[0])
         *answers, answer = self._evaluator.run_round([*calls, near], self.window)
         real = Answered(calls[0], answers[0])
         stream = self._drafts.stream_of(*real) if answer and real.answer else None
@@ -128,8 +127,10 @@ class Wavefront:
             raise CannotParallelize
         width = pace.width(present.step) if pace else 1
         wanted = spans.plan(present, width) if spans else range(present.step, present.step + width)
-        guesser = Guesser(self._drafts, is_striding=wanted[-1] >= present.step + width)
-        calls = self.scout.calls(present, wanted, guesser, spans.last_step if spans else None)
+        is_striding, last = wanted[-1] >= present.step + width, spans.last_step if spans else None
+        calls = self.scout.rehearsal.comparisons.checked(
+            lambda: self.scout.calls(present, wanted, Guesser(self._drafts, is_striding), last)
+        )
         if wanted[-1] > present.step == calls[-1].step:
             self.obstacle = self.obstacle or self.scout.rehearsal.ending
         return calls
@@ -152,22 +153,22 @@ class Wavefront:
             self._pace.see(changed)
 
     def _follow_path(self, call: Call, error: float) -> None:
-        if call.place == 0 and (parts := self._drafts.latents.parts(call)):
+        if call.place == 0 and call.boxes:
             time = time_of(call.flat.leaves)
             time = -call.step if time is None else time
-            self._stability.see(as_rows(widen(parts[0])), time, error, self._acceptance.last_gain)
+            self._stability.see(call.latents[0], time, error, self._acceptance.last_gain)
 
     def _is_guided(self) -> bool:
         """Whether the loop calls the network twice on the same latents, or doubles their rows."""
         calls = [one.call for one in self._drafts.recent]
-        parts = self._drafts.latents.parts(calls[-1])
-        is_doubled = bool(parts) and parts[0].ndim > 1 and len(parts[0]) % 2 == 0
-        return any(c.place for c in calls) or (is_doubled and torch.equal(*parts[0].chunk(2)))
+        halves = [half for rows in calls[-1].latents[:1] for half in rows.chunk(2)]
+        return any(c.place for c in calls) or (len(halves) == 2 and torch.equal(*halves))
 
 
 def finite(answers: list[Flat]) -> list[Flat]:
     """The answers up to the first that is missing, or holds NaN or infinity."""
     given = [*takewhile(bool, answers)]
-    sums = [[widen(y).sum() for y in answer.leaves if is_float(y)] for answer in given]
-    verdicts = read([sum(some[1:], some[0]).isfinite() if some else True for some in sums])
-    return given[: [*verdicts, False].index(False)]
+    outputs = [(k, y) for k, answer in enumerate(given) for y in answer.leaves if is_float(y)]
+    sums = numbers([y.sum(dtype=torch.promote_types(y.dtype, torch.float32)) for _, y in outputs])
+    faults = (k for (k, _), total in zip(outputs, sums, strict=True) if not math.isfinite(total))
+    return given[: next(faults, None)]

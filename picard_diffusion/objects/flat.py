@@ -1,4 +1,4 @@
-"""Any nest of containers and plain objects, as a layout and a row of leaves."""
+"""A call or an answer, with any plain objects in it, as a layout and a row of leaves."""
 
 import dataclasses
 import enum
@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .trees import Opener, built, opened_container, outline_of, paths_in
+
 _ATOMS = (
     *(type(None), int, float, complex, str, bytes, slice, range, frozenset, type(...)),
     *(enum.Enum, np.generic, np.ndarray, Tensor, torch.dtype, torch.device, torch.Size),
 )
-_COMMON = frozenset(_ATOMS) | {bool}
 
 
 class CannotParallelize(Exception):
@@ -22,10 +23,7 @@ class CannotParallelize(Exception):
 
 
 class Layout:
-    """The containers around the leaves. Equal layouts are one object.
-
-    An outline is None for a leaf, and otherwise a class, its keys and an outline for each.
-    """
+    """The containers around the leaves, as `trees.py` outlines them. Equal ones are one object."""
 
     def __init__(self, outline: Any) -> None:
         self.outline = outline
@@ -42,12 +40,15 @@ class Layout:
     @functools.cached_property
     def paths(self) -> dict[tuple[Any, ...], int]:
         """The position of each leaf, by the keys that lead to it."""
-        return {path: position for position, path in enumerate(_paths(self.outline, ()))}
+        return {path: position for position, path in enumerate(paths_in(self.outline))}
 
     @functools.cached_property
-    def helpers(self) -> set[int]:
-        """In a call, the positions of its helpers' arguments."""
-        return {position for path, position in self.paths.items() if path[0] == 1}
+    def by_part(self) -> dict[Any, set[int]]:
+        """The positions of the leaves in each part of the outermost container."""
+        parts: dict[Any, set[int]] = {key: set() for key in self.outline[1]}
+        for path, position in self.paths.items():
+            parts[path[0]].add(position)
+        return parts
 
     def under(self, keys: frozenset[Any]) -> set[int]:
         """The positions of the leaves to which one of these keys leads."""
@@ -61,30 +62,32 @@ class Flat(NamedTuple):
     leaves: Sequence[Any]
 
     @classmethod
-    def of(cls, tree: Any) -> Self:
+    def of(cls, tree: Any, opener: Opener | None = None) -> Self:
         leaves: list[Any] = []
         try:
-            return cls(_layout(_outline(tree, leaves)), leaves)
+            return cls(_layout(outline_of(tree, leaves, opener or opened)), leaves)
         except RecursionError:
             raise CannotParallelize(
                 "the network takes or returns an object that refers to itself"
             ) from None
 
     def build(self) -> Any:
-        return _build(self.layout.outline, iter(self.leaves))
+        return built(self.layout.outline, iter(self.leaves))
 
     def map(self, function: Callable[[Any], Any]) -> Self:
-        return type(self)(self.layout, [function(leaf) for leaf in self.leaves])
+        return type(self)(self.layout, [*map(function, self.leaves)])
 
     def replaced(self, leaves: dict[int, Any]) -> Self:
-        return type(self)(self.layout, [leaves.get(k, old) for k, old in enumerate(self.leaves)])
+        new = [*self.leaves]
+        for position, leaf in leaves.items():
+            new[position] = leaf
+        return type(self)(self.layout, new)
 
     @property
     def shapes(self) -> tuple[Any, ...]:
         """The layout, with the shape and dtype of each tensor."""
-        return self.layout, *(
-            (leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else None for leaf in self.leaves
-        )
+        forms = [(x.shape, x.dtype) if isinstance(x, Tensor) else None for x in self.leaves]
+        return self.layout, *forms
 
 
 def is_float(leaf: Any) -> bool:
@@ -106,32 +109,25 @@ def equal(one: Any, other: Any) -> bool | Tensor:
     if one is other:
         return True
     if isinstance(one, Tensor) and isinstance(other, Tensor):
-        if (one.shape, one.dtype, one.device) != (other.shape, other.dtype, other.device):
-            return False
-        return torch.equal(one, other) if one.device.type == "cpu" else (one == other).all()
+        if one.is_cpu and other.is_cpu:
+            return one.dtype is other.dtype and torch.equal(one, other)
+        is_alike = (one.shape, one.dtype, one.device) == (other.shape, other.dtype, other.device)
+        return is_alike and (one == other).all()
     if type(one) is not type(other):
         return False
     return np.array_equal(one, other) if isinstance(one, np.ndarray) else bool(one == other)
 
 
-@functools.lru_cache(maxsize=512)
-def _layout(outline: Any) -> Layout:
-    return Layout(outline)
-
-
-def _outline(value: Any, leaves: list[Any]) -> Any:
+def opened(value: Any) -> Any:
+    """The `Opener` of containers, and of objects that are no more than their attributes."""
     kind = type(value)
-    parts: dict[Any, Any]
-    if kind is tuple or kind is list:
-        return kind, tuple(range(len(value))), tuple([_outline(part, leaves) for part in value])
-    if kind in _COMMON or isinstance(value, _ATOMS) or callable(value) or kind is object:
-        leaves.append(value)
+    if kind is tuple or kind is dict or kind is list:
+        return opened_container(value)
+    if _is_atom(kind):
         return None
-    if isinstance(value, list | tuple):
-        parts = dict(enumerate(value))
-    elif isinstance(value, dict):
-        parts = value
-    elif dataclasses.is_dataclass(value) and not hasattr(value, "__dict__"):
+    if found := opened_container(value):
+        return found
+    if dataclasses.is_dataclass(value) and not hasattr(value, "__dict__"):
         parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "__dict__") and not isinstance(value, Iterator | torch.Generator):
         parts = vars(value)
@@ -139,28 +135,14 @@ def _outline(value: Any, leaves: list[Any]) -> Any:
         raise CannotParallelize(
             f"the network takes or returns a {kind.__name__}, which cannot be copied"
         )
-    return kind, tuple(parts), tuple([_outline(part, leaves) for part in parts.values()])
+    return kind, tuple(parts), parts.values()
 
 
-def _build(outline: Any, leaves: Iterator[Any]) -> Any:
-    if outline is None:
-        return next(leaves)
-    kind, keys, outlines = outline
-    parts = [_build(one, leaves) for one in outlines]
-    if issubclass(kind, list | tuple):
-        return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
-    named = dict(zip(keys, parts, strict=True))
-    if issubclass(kind, dict):
-        return kind(**named) if hasattr(kind, "__dataclass_fields__") else kind(named)
-    value = kind.__new__(kind)
-    for name, part in named.items():
-        object.__setattr__(value, name, part)
-    return value
+@functools.lru_cache(maxsize=256)
+def _is_atom(kind: type) -> bool:
+    return kind is object or issubclass(kind, (*_ATOMS, Callable))  # type: ignore[arg-type]
 
 
-def _paths(outline: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
-    if outline is None:
-        yield path
-    else:
-        for key, inner in zip(*outline[1:], strict=True):
-            yield from _paths(inner, (*path, key))
+@functools.lru_cache(maxsize=512)
+def _layout(outline: Any) -> Layout:
+    return Layout(outline)

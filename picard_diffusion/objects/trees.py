@@ -1,19 +1,81 @@
-"""Tensors inside nested dicts, lists and tuples."""
+"""Nested containers as an outline and a row of leaves. This is the one walk over plain data.
 
-from collections.abc import Callable, Iterator, Sequence
+An outline is None for a leaf, and otherwise a class, its keys and an outline for each key.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+#: Gives a container's class, its keys and its parts, or None for a leaf.
+Opener = Callable[[Any], tuple[type, Any, Iterable[Any]] | None]
+
+_USUAL_LEAVES = frozenset({type(None), bool, int, float, str, Tensor})
+
+
+def outline_of(value: Any, leaves: list[Any], opened: Opener) -> Any:
+    """The value's outline. Its leaves are appended to `leaves`."""
+    if (found := opened(value)) is None:
+        leaves.append(value)
+        return None
+    kind, keys, parts = found
+    outlines: list[Any] = []
+    for part in parts:
+        if type(part) in _USUAL_LEAVES:
+            leaves.append(part)
+            outlines.append(None)
+        else:
+            outlines.append(outline_of(part, leaves, opened))
+    return kind, keys, tuple(outlines)
+
+
+def built(outline: Any, leaves: Iterator[Any]) -> Any:
+    """New containers around these leaves."""
+    if outline is None:
+        return next(leaves)
+    kind, keys, outlines = outline
+    parts = [next(leaves) if one is None else built(one, leaves) for one in outlines]
+    if issubclass(kind, list | tuple):
+        return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
+    named = dict(zip(keys, parts, strict=True))
+    if issubclass(kind, dict):
+        return kind(**named) if hasattr(kind, "__dataclass_fields__") else kind(named)
+    value = kind.__new__(kind)
+    for name, part in named.items():
+        object.__setattr__(value, name, part)
+    return value
+
+
+def paths_in(outline: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[Any, ...]]:
+    """For each leaf, the keys that lead to it."""
+    if outline is None:
+        yield path
+    else:
+        for key, inner in zip(*outline[1:], strict=True):
+            yield from paths_in(inner, (*path, key))
+
+
+def opened_container(value: Any) -> Any:
+    """The `Opener` of dicts, lists and tuples, with their subclasses."""
+    if isinstance(value, dict):
+        return type(value), tuple(value), value.values()
+    if isinstance(value, (list, tuple)):
+        return type(value), range(len(value)), value
+    return None
+
+
+def leaves_of(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    outline_of(tree, leaves, opened_container)
+    return leaves
+
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    """A copy of the plain containers, with `function` applied to all else."""
-    if type(tree) is dict:
-        return {key: map_leaves(function, value) for key, value in tree.items()}
-    if type(tree) in (list, tuple):
-        return type(tree)([map_leaves(function, value) for value in tree])
-    return function(tree)
+    """A copy of the plain containers, with `function` applied to all else, even a subclass."""
+    leaves: list[Any] = []
+    return built(outline_of(tree, leaves, _opened_if_plain), map(function, leaves))
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
@@ -25,49 +87,29 @@ def copied(tree: Any) -> Any:
     return map_leaves(lambda leaf: leaf, tree)
 
 
-def leaves_of(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, dict | list | tuple):
-        for item in tree.values() if isinstance(tree, dict) else tree:
-            yield from leaves_of(item)
-    else:
-        yield tree
-
-
 def generators_in(tree: Any) -> list[torch.Generator]:
     return [leaf for leaf in leaves_of(tree) if isinstance(leaf, torch.Generator)]
 
 
 def same(one: Any, other: Any, equal: Callable[[Tensor, Tensor], bool] = torch.equal) -> bool:
-    """Whether two trees hold the same values."""
-    if one is other:
-        return True
-    if isinstance(one, Tensor) and isinstance(other, Tensor):
-        return one.shape == other.shape and one.dtype == other.dtype and equal(one, other)
-    if type(one) is not type(other):
-        return False
-    if isinstance(one, dict):
-        return one.keys() == other.keys() and all(same(one[k], other[k], equal) for k in one)
-    if isinstance(one, list | tuple):
-        pairs = zip(one, other, strict=False)
-        return len(one) == len(other) and all(same(a, b, equal) for a, b in pairs)
-    verdict = one == other
-    return bool(verdict) if getattr(verdict, "ndim", 0) == 0 else False
+    """Whether two trees hold the same values under the same keys."""
+
+    def is_same(a: Any, b: Any) -> bool:
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            return a.shape == b.shape and a.dtype == b.dtype and equal(a, b)
+        verdict = type(a) is type(b) and a == b
+        return getattr(verdict, "ndim", 0) == 0 and bool(verdict)
+
+    ours, theirs = _by_path(one), _by_path(other)
+    return ours.keys() == theirs.keys() and all(
+        leaf is theirs[path] or is_same(leaf, theirs[path]) for path, leaf in ours.items()
+    )
 
 
-def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
-    """Bring these truths to the host, with one wait for the device."""
-    waiting = [verdict for verdict in verdicts if isinstance(verdict, Tensor)]
-    away = [verdict for verdict in waiting if verdict.device.type != "cpu"]
-    if not away:
-        return [*map(bool, verdicts)]
-    values = torch.stack([verdict.to(away[0].device) for verdict in away]).tolist()
-    known = dict(zip(map(id, away), values, strict=True))
-    return [known[id(verdict)] if id(verdict) in known else bool(verdict) for verdict in verdicts]
+def _by_path(tree: Any) -> dict[Any, Any]:
+    leaves: list[Any] = []
+    return dict(zip(paths_in(outline_of(tree, leaves, opened_container)), leaves, strict=True))
 
 
-def numbers(tensors: Sequence[Tensor]) -> list[Any]:
-    """The `tolist` of each of these, with one wait for the device."""
-    if len(tensors) > 1 and not all(x.is_cpu for x in tensors):
-        parts = torch.cat([x.flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
-        tensors = [part.view(x.shape) for part, x in zip(parts, tensors, strict=True)]
-    return [x.tolist() for x in tensors]
+def _opened_if_plain(value: Any) -> Any:
+    return opened_container(value) if type(value) in (dict, list, tuple) else None

@@ -47,7 +47,7 @@ class FixedDepth:
     def __init__(self, scheduler: Any, depth: int, target: Target, evaluator: Evaluator) -> None:
         self._scheduler, self._depth, self._evaluator = scheduler, depth, evaluator
         drafts = Drafts(Acceptance("auto"))  # It stays empty, and numbers the calls.
-        self._scout, self._latents = Scout(target.rehearsal, drafts), drafts.latents
+        self._scout, self._finder = Scout(target.rehearsal, drafts), drafts.finder
         self._evaluated: dict[int, Answered] = {}
         self.steps, self._has_warned = 0, False
 
@@ -59,8 +59,8 @@ class FixedDepth:
         if not self.steps:
             self._run_diagonal(Call(snapshot(flat, [])))
         step, (evaluated, answer) = self.steps, self._evaluated.pop(self.steps)
-        call = Call(snapshot(flat, [evaluated]))
-        if step and (was_edited or not self._latents.all_else_is_same(call, evaluated)):
+        call = self._finder.located(Call(snapshot(flat, [evaluated])))
+        if step and (was_edited or not call.differs_only_in_latents(evaluated)):
             raise CannotParallelize(
                 "a callback changed the conditioning or the network, but a fixed depth evaluates "
                 "every step before the first callback"

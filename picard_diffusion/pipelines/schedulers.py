@@ -1,6 +1,7 @@
 """What a call must know of its scheduler."""
 
 import functools
+import inspect
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,6 +86,7 @@ class RehearsedStep:
         stock, attributes = functools.partial(self._stock, scheduler), vars(scheduler)
         kind: type = type(self.scheduler)
         names = _names_in_step(kind)
+        draws = names is not None and "randn_tensor" in names
 
         def on_copies(args: Any, kwargs: Any) -> Any:
             def cloned(tree: Any) -> Any:
@@ -93,10 +95,14 @@ class RehearsedStep:
             if state:
                 attributes.update(cloned({k: attributes[k] for k in state if k in attributes}))
                 state.clear()
-            return stock(*cloned(args), **cloned(kwargs))
+            if draws and kwargs.get("generator") is None:  # It would use the global stream.
+                kwargs["generator"] = copies.streams.default(args[0].device)
+            args, kwargs = cloned((args, kwargs))
+            return stock(*args, **kwargs)
 
         def step(*args: Any, **kwargs: Any) -> Any:
-            if names is None or ("randn_tensor" in names and kwargs.get("generator") is None):
+            is_usual = 0 < len(args) <= 3 and isinstance(args[0], Tensor)
+            if names is None or (draws and (not is_usual or "variance_noise" in kwargs)):
                 return stock(*args, **kwargs)
             return unwatched(on_copies, args, kwargs)
 
@@ -152,4 +158,6 @@ def _names_in_step(kind: type) -> set[str] | None:
     vocabulary.learn(["step"])
     is_stock = all(is_trusted(base.__module__) for base in kind.__mro__)
     draws = _DRAWS.search(" ".join(vocabulary.names))
-    return vocabulary.names if is_stock and not draws else None
+    takes_generator = "generator" in inspect.signature(kind.step).parameters  # type: ignore[attr-defined]
+    is_known = takes_generator or "randn_tensor" not in vocabulary.names
+    return vocabulary.names if is_stock and is_known and not draws else None

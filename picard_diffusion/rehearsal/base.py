@@ -1,5 +1,6 @@
 """A rehearsal runs the loop on guesses, to answer one question: which calls come next?"""
 
+import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from typing import Any
 
 from ..objects.flat import Flat, cloned
 from ..rounds.call import Answered, Call, equals, flattened
+from ..rounds.comparisons import Comparisons
 from ..workers.evaluation import delivered
 from .copies import Copies
 from .copies.inert import stopping
@@ -54,7 +56,7 @@ class Rehearsal(ABC):
 
     def __init__(self) -> None:
         self.ending: str | None = None
-        self._vocabulary = Vocabulary()
+        self.comparisons, self._vocabulary = Comparisons(), Vocabulary()
         self._running: tuple[int, Copies] | None = None
 
     @property
@@ -127,12 +129,14 @@ class Rehearsal(ABC):
         assert copies is not None
 
         def flat() -> Flat:
-            return flattened(name, *copies.exported((args, kwargs)))
+            return flattened(name, args, kwargs, copies.opened).map(copies.exported)
 
         if (present := self._present) is None:
             answer = self._guess(flat())
         elif (answer := self._recorded(flat)) is None:
-            if not equals(flat(), present):
+            if not equals(
+                flat(), present.flat, functools.partial(self.comparisons.read, "present")
+            ):
                 raise Stop
             self._present = None
             answer = self._guess(present.flat)

@@ -163,7 +163,15 @@ def _with_later_turns(loop: Any, rest: list[Any], name: str, headers: list[ast.s
     """The rest of this turn, in which `continue` and `break` still work, and then the others."""
     later = copy.copy(loop)
     if isinstance(loop, ast.For):
-        turns = f"{name} = __remaining({ast.unparse(loop.iter)}, ({ast.unparse(loop.target)}))"
+        match loop:
+            case ast.For(ast.Tuple([_, _]), ast.Call(ast.Name("enumerate"), [inner], [])) if (
+                type(inner) is not ast.Starred
+            ):
+                header, around = inner, "enumerate"
+            case _:
+                header, around = loop.iter, "None"
+        given = f"({ast.unparse(header)}), ({ast.unparse(loop.target)}), {around}"
+        turns = f"{name} = __remaining({given})"
         headers += ast.parse(turns).body
         later.iter = ast.Name(name, ast.Load())
     once: Any = ast.parse("for __once in [None]: pass").body[0]

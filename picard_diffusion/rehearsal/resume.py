@@ -82,9 +82,9 @@ class Resume(Rehearsal):
         assert self._present is not None
         if not (earlier := self._this_step[: self._present.place]):
             return None
-        if equals(made := flat(), self._present):
+        if equals(made := flat(), self._present.flat):
             return None
-        return next((answer for call, answer in earlier if equals(made, call)), None)
+        return next((answer for call, answer in earlier if equals(made, call.flat)), None)
 
     def _frames(self) -> list[tuple[FrameType, Position]]:
         """From the innermost that can be continued, out to the last that is in a loop."""

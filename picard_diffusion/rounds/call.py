@@ -1,6 +1,6 @@
 """A call of the network, copied out of the loop's reach."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -9,9 +9,18 @@ from torch import Tensor
 
 from ..objects.flat import CannotParallelize, Flat, cloned, equal
 from ..objects.modes import autocast_of, autocast_to, device_of
-from ..objects.trees import read
+from ..objects.reading import read
+from ..objects.trees import Opener
+from ..solver.levels import widen
 from ..workers.arguments import AUTOCAST, NETWORK
 from .deferred import Deferred, flatten_call
+
+#: The part of a tensor that holds latents. The empty box is the whole tensor.
+Box = tuple[slice, ...]
+#: Gives the truth of each of some verdicts, which may lie on a device.
+Read = Callable[[Sequence[bool | Tensor]], list[bool]]
+
+_NO_CHANGE = nullcontext()
 
 
 class Call:
@@ -21,13 +30,15 @@ class Call:
         index: Its position among the loop's calls.
         step: Consecutive calls on the same latents are one step.
         place: Its position in the step.
+        boxes: Where its latents are, by the position of the leaf. Empty while that is not known.
     """
 
-    __slots__ = ("flat", "index", "place", "shapes", "step")
+    __slots__ = ("_latents", "boxes", "flat", "index", "place", "shapes", "step")
 
     def __init__(self, flat: Flat, index: int = 0, step: int = 0, place: int = 0) -> None:
         self.flat, self.shapes = flat, flat.shapes
         self.index, self.step, self.place = index, step, place
+        self.set_boxes({})
 
     @property
     def network(self) -> str:
@@ -37,9 +48,28 @@ class Call:
     def autocast(self) -> torch.dtype | None:
         return self.flat.leaves[AUTOCAST]
 
+    @property
+    def latents(self) -> list[Tensor]:
+        """What each box holds, as (images, values) in float32 or better."""
+        if self._latents is None:
+            leaves = self.flat.leaves
+            self._latents = [_as_rows(cropped(leaves[k], box)) for k, box in self.boxes.items()]
+        return self._latents
+
+    def set_boxes(self, boxes: dict[int, Box]) -> None:
+        self.boxes = boxes
+        self._latents: list[Tensor] | None = None
+
+    def differs_only_in_latents(self, other: "Call") -> bool:
+        """It goes by identity, so one call's snapshot must have been taken against the other."""
+        ours, theirs = self.flat.leaves, other.flat.leaves
+        return self.shapes == other.shapes and all(
+            k in self.boxes for k, leaf in enumerate(ours) if leaf is not theirs[k]
+        )
+
     def outside_autocast(self) -> AbstractContextManager[Any]:
-        """For our own arithmetic. The loop's autocast is meant for the network."""
-        return autocast_to(None, device_of(self.flat.leaves)) if self.autocast else nullcontext()
+        """A block for our own arithmetic. The loop's autocast is meant for the network."""
+        return autocast_to(None, device_of(self.flat.leaves)) if self.autocast else _NO_CHANGE
 
 
 class Answered(NamedTuple):
@@ -47,13 +77,15 @@ class Answered(NamedTuple):
     answer: Flat
 
 
-def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
+def flattened(
+    name: str, args: tuple[Any, ...], kwargs: dict[str, Any], opener: Opener | None = None
+) -> Flat:
     """The call as the loop made it, on the loop's own tensors."""
-    flat = flatten_call(name, args, kwargs)
-    device = device_of(x for x in flat.leaves if type(x) is not Deferred)
-    if (autocast := autocast_of(device)) is not None:
+    flat = flatten_call(name, args, kwargs, opener)
+    tensors = [x for x in flat.leaves if isinstance(x, Tensor) and type(x) is not Deferred]
+    if (autocast := autocast_of(device_of(tensors))) is not None:
         flat = flat.replaced({AUTOCAST: autocast})
-    if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in flat.leaves):
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
         raise CannotParallelize(
             "the network's arguments require gradients (if the loop takes none, run it under "
             "torch.no_grad())"
@@ -61,35 +93,26 @@ def flattened(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     return flat
 
 
-def snapshot(flat: Flat, earlier: Iterable[Call]) -> Flat:
+def snapshot(flat: Flat, earlier: Iterable[Call], read: Read = read) -> Flat:
     """A private copy. A leaf that equals the same argument of an earlier call is that very object.
 
     So conditioning is kept and sent once, and `is` tells what has not changed. The first of the
-    earlier calls that has an equal leaf gives it.
+    earlier calls that has an equal leaf gives it. `read` is called once, with all the verdicts.
     """
     others = [call.flat.leaves for call in earlier if call.flat.layout is flat.layout]
-    leaves, unread = [], list[tuple[int, Any, Tensor]]()
-    for position, leaf in enumerate(flat.leaves):
-        tried: list[int] = []
-        for other in others:
-            if (candidate := other[position]) is leaf and not isinstance(leaf, Tensor):
-                verdict: bool | Tensor = True
-            elif id(candidate) in tried:
-                continue
-            elif isinstance(verdict := equal(leaf, candidate), Tensor):
-                unread.append((position, candidate, verdict))
+    leaves, candidates, verdicts = [*flat.leaves], list[tuple[int, Any]](), list[bool | Tensor]()
+    unmatched = [k for k, leaf in enumerate(leaves) if leaf is not None and type(leaf) is not bool]
+    for position in unmatched:
+        for candidate in {id(other[position]): other[position] for other in others}.values():
+            candidates.append((position, candidate))
+            verdicts.append(verdict := equal(leaves[position], candidate))
             if verdict is True:
-                leaves.append(candidate)
                 break
-            tried.append(id(candidate))
-        else:
-            leaves.append(_NEW)
-    verdicts = read([verdict for _, _, verdict in unread])  # One wait for the device serves all.
-    for (position, candidate, _), is_equal in zip(unread, verdicts, strict=True):
-        if is_equal and leaves[position] is _NEW:
-            leaves[position] = candidate
-    pairs = zip(leaves, flat.leaves, strict=True)
-    return Flat(flat.layout, [cloned(leaf) if known is _NEW else known for known, leaf in pairs])
+    outcomes = zip(reversed(candidates), reversed(read(verdicts)), strict=True)
+    matches = dict(candidate for candidate, is_equal in outcomes if is_equal)
+    for position in unmatched:
+        leaves[position] = matches[position] if position in matches else cloned(leaves[position])
+    return Flat(flat.layout, leaves)
 
 
 def is_same(one: Flat, other: Flat) -> bool:
@@ -98,11 +121,15 @@ def is_same(one: Flat, other: Flat) -> bool:
     return one.layout is other.layout and all(a is b for a, b in pairs)
 
 
-def equals(flat: Flat, call: Call) -> bool:
-    """Whether the loop's call has the very arguments of `call`."""
-    if flat.layout is not call.flat.layout:
-        return False
-    return all(read([*map(equal, flat.leaves, call.flat.leaves)]))
+def equals(one: Flat, other: Flat, read: Read = read) -> bool:
+    """Compare leaves by value."""
+    return one.layout is other.layout and all(read([*map(equal, one.leaves, other.leaves)]))
 
 
-_NEW = object()
+def cropped(leaf: Tensor, box: Box) -> Tensor:
+    return leaf[box] if box else leaf
+
+
+def _as_rows(x: Tensor) -> Tensor:
+    """The tensor as (images, values), in float32 or better."""
+    return widen(x.flatten(1) if x.ndim > 1 else x.reshape(1, -1))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import Flat
-from ..objects.trees import map_leaves
+from ..objects.trees import Opener, map_leaves
 from ..workers.arguments import Arguments, HelperCall, Link, MainCall
 from ..workers.batch import rows_of
 
@@ -95,9 +95,11 @@ def resolved(tree: Any) -> Any:
     return map_leaves(_value, tree)
 
 
-def flatten_call(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
+def flatten_call(
+    name: str, args: tuple[Any, ...], kwargs: dict[str, Any], opener: Opener | None
+) -> Flat:
     """The call, the pending calls that it needs, and for each of their outputs, where it goes."""
-    flat = Flat.of(Arguments(MainCall(name, None, args, kwargs)))
+    flat = Flat.of(Arguments(MainCall(name, None, args, kwargs)), opener)
     deferred = {k: leaf for k, leaf in enumerate(flat.leaves) if type(leaf) is Deferred}
     if not deferred:
         return flat

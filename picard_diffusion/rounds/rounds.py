@@ -11,7 +11,7 @@ from ..networks.known import are_established, has_usual_arguments
 from ..networks.probe import Findings, Traces, require_stateless
 from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
-from ..workers.arguments import NETWORK
+from ..workers.arguments import HELPERS, NETWORK
 from ..workers.batch import Batch, rows_of
 from ..workers.evaluation import Networks
 from ..workers.paths import recording_paths
@@ -193,7 +193,7 @@ class Rounds:
 
 def _networks_of(call: Flat) -> tuple[str, ...]:
     """The name of the call's network, and of the helpers that run with it."""
-    if not call.layout.helpers:
+    if not call.layout.by_part[HELPERS]:
         return (call.leaves[NETWORK],)
     return call.leaves[NETWORK], *(helper.network for helper in call.build().helpers)
 

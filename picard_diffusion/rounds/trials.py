@@ -6,6 +6,7 @@ from typing import Any
 from ..networks.probe import Findings, Traces, agree
 from ..objects.flat import Flat, cloned, is_float
 from ..objects.trees import same
+from ..workers.arguments import MAIN
 from ..workers.batch import SHARED, Batch
 from ..workers.paths import Path
 from .placement import Placed, RowTest
@@ -132,8 +133,8 @@ def scaled(call: Flat, factor: float) -> Flat:
     """The call with the likely sample of each of its networks multiplied."""
     leaves, samples = call.leaves, dict[Any, int]()
     floats = [(path, k) for path, k in call.layout.paths.items() if is_float(leaves[k])]
-    for path, k in sorted(floats, key=lambda pair: -min(2, leaves[pair[1]].ndim)):
-        samples.setdefault(path[1] if path[0] else None, k)
+    for (part, number, *_), k in sorted(floats, key=lambda pair: -min(2, leaves[pair[1]].ndim)):
+        samples.setdefault(None if part == MAIN else number, k)
     return call.replaced({k: cloned(factor * leaves[k]) for k in samples.values()})
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..checks import Tolerance
+from .levels import widen
 
 DEFAULT_TOLERANCE = 0.035
 _OF_SIZE, _OF_SIZE_IF_CLOSE, _OF_MOVE = 0.2, 0.28, 2.3
@@ -32,14 +34,16 @@ class Miss(NamedTuple):
     move: float
 
     @staticmethod
-    def norms(evaluated: Tensor, path: Sequence[Tensor], moving: Tensor) -> Tensor:
+    def norms(path: Sequence[Tensor], moving: Tensor) -> Tensor:
         """The numbers for `of`, still on the device.
 
-        `path` has the real input and then the earlier steps', and `moving` is the part of the
-        input that is no conditioning. All are (images, values).
+        `path` has the input that was evaluated, the real one, and then the earlier steps'.
+        `moving` is the real one with zeros for its conditioning. The first dimension has images.
         """
-        gaps = torch.stack([evaluated, *path]).diff(dim=0)
-        return torch.cat([vector_norm(gaps, dim=2), vector_norm(moving, dim=1)[None]])
+        gaps = [widen(one) - other for one, other in pairwise(path)]
+        stacked = torch.stack([*gaps, widen(moving)])
+        rows = moving.shape[0] if moving.ndim > 1 else 1
+        return vector_norm(stacked.reshape(len(path), rows, -1), dim=2)
 
     @classmethod
     def of(cls, norms: list[list[float]]) -> "Miss":

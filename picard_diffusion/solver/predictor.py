@@ -5,9 +5,12 @@ needed: all that the predictor knows, it learns during the run.
 """
 
 import functools
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +22,7 @@ Point = tuple[Tensor, Tensor]
 POINTS = 5  # A step is predicted from three earlier ones, and two more show how well.
 _UNEVEN = 3.0
 _RIDGE = 0.03
+_SAMPLED = 2**15  # Of a longer row, about this many values are enough for a fit.
 
 # The features of a new step, as mixtures of its input x0 and of the last three points.
 _FEATURES = [
@@ -56,10 +60,6 @@ class Predictor:
         self.secants = self.secants or Secants(self._align, self._resolution)
         self.secants.learn(step, x, move, change)
 
-    def corrected(self, step: int, move: Tensor, y: Tensor) -> Tensor:
-        """The output of a step that was evaluated as `y`, once its input has moved."""
-        return y if self.secants is None else self.secants.change(step, move).add_(y)
-
     def extrapolated(self, path: Sequence[Point], x: Tensor, weights: Tensor) -> Tensor:
         """The output of a step that was never evaluated, which follows `path`."""
         return (weights @ _history(path, self._align(x))).view_as(path[-1][1])
@@ -77,27 +77,24 @@ def fit_trend(path: Sequence[Point]) -> Tensor:
     It comes out as a line through the last outputs for a smooth sampler, as a slope on the fresh
     noise for an ancestral one, and as an alternation for Heun's method or a zigzag.
     """
-    features, prior, hold = _constants(path[-1][1].device, path[-1][1].dtype)
+    last = path[-1][1]
+    tables = _tables(last.device, last.dtype)
     if len(path) == 1:
-        return hold
-
-    def equations(end: int) -> tuple[Tensor, Tensor, Tensor]:
-        """For predicting the point before `end`, with the squared change of the output there."""
-        (_, before), (x, y) = path[end - 2 : end]
-        found, change = features @ _history(path[: end - 1], x), (y - before).flatten()
-        if end == 2:  # The first point alone cannot tell the other features apart.
-            found[1:] = 0
-        return found @ found.T, found @ (change - prior @ found), change @ change
-
-    gram, overlap, change = equations(len(path))
+        return tables.hold
+    points = [path[max(0, len(path) - age)] for age in range(1, POINTS + 1)]
+    vectors = [*(x for x, _ in points), *(y for _, y in points)]
+    if (stride := last.shape[1] // _SAMPLED) > 1:
+        vectors = [vector[:, :: stride | 1] for vector in vectors]
+    terms = tables.terms @ torch.stack(vectors).flatten(1)
+    if len(path) == 2:  # The first point alone cannot tell the other features apart.
+        terms[:, 1:-2] = 0
+    gram, before = (grams := terms.bmm(terms.mT)).unbind()
     if len(path) == POINTS:  # Where long and short steps alternate, the mixture must fit both.
-        other_gram, other_overlap, other = equations(POINTS - 1)
-        ratio = (change / other).nan_to_num(1, 1)
-        weight = ratio * (torch.maximum(ratio, 1 / ratio) > _UNEVEN**2)
-        gram, overlap = gram + weight * other_gram, overlap + weight * other_overlap
-    gram.diagonal().mul_(1 + _RIDGE).add_(1e-30)
-    solution = torch.linalg.solve_ex(gram, overlap)[0].nan_to_num(0, 0, 0)
-    return hold + (prior + solution) @ features
+        ratio = torch.div(*grams[:, -1, -1].unbind()).nan_to_num(1, 1)
+        gram = gram.addcmul(before, ratio * (ratio.log().abs() > math.log(_UNEVEN**2)))
+    gram = tables.floor.addcmul(gram, tables.ridge)
+    solution = torch.linalg.solve_ex(gram[:-2, :-2], gram[-2, :-2])[0].nan_to_num(0, 0, 0)
+    return tables.start.addmv(tables.features, solution)
 
 
 def _history(path: Sequence[Point], x: Tensor) -> Tensor:
@@ -106,9 +103,42 @@ def _history(path: Sequence[Point], x: Tensor) -> Tensor:
     return torch.stack([x, *(x for x, _ in last), *(y for _, y in last)]).flatten(1)
 
 
+class _Tables(NamedTuple):
+    """The constants of `fit_trend`.
+
+    Attributes:
+        terms: For each of the last outputs that is predicted, these mixtures of the last inputs
+            and outputs: its features, what the prior leaves of its change, and that change.
+        features: `_FEATURES`, transposed.
+        hold: The mixture that holds the last output.
+        start: The mixture of the prior.
+    """
+
+    terms: Tensor
+    features: Tensor
+    hold: Tensor
+    start: Tensor
+    ridge: Tensor
+    floor: Tensor
+
+
 @functools.cache
-def _constants(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """The features, their prior weights, and the mixture that holds the last output."""
+def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
+    features, prior = np.array(_FEATURES), np.array(_PRIOR)
+    hold, inputs = features[-1], np.eye(2 * POINTS)
+    terms = []
+    for age in (0, 1):
+        x, y = inputs[age:POINTS], inputs[POINTS + age :]
+        found, change = features @ np.concatenate([x[:4], y[1:4]]), y[0] - y[1]
+        terms.append(np.vstack([found, change - prior @ found, change]))
+    diagonal = np.eye(len(terms[0]))
+    tables = np.array(terms), features.T, hold, hold + prior @ features, 1 + _RIDGE * diagonal
+    return _Tables(*_uploaded([*tables, 1e-30 * diagonal], device, dtype))
+
+
+def _uploaded(arrays: list[np.ndarray], device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """The arrays on the device, after one wait for it."""
     with torch.inference_mode(False):
-        table = torch.tensor([*_FEATURES, _PRIOR], dtype=dtype, device=device)
-        return table[:-1], table[-1], table[-2]
+        values = np.concatenate([array.ravel() for array in arrays]).tolist()
+        parts = torch.tensor(values, dtype=dtype, device=device).split([x.size for x in arrays])
+        return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from .levels import widen
 
@@ -16,13 +17,11 @@ _LARGE = 2**18  # Longer secants are stored in bfloat16, and widened this many v
 
 
 class _Stack(NamedTuple):
-    """Each is (rows, secants, values)."""
+    """Each is (rows, secants, values). The three `facts` are a step, a power and a slope."""
 
-    steps: Tensor
     moves: Tensor
     changes: Tensor
-    powers: Tensor
-    slopes: Tensor
+    facts: Tensor
 
 
 class Secants:
@@ -34,54 +33,52 @@ class Secants:
     Moves are (rows, inputs) and changes (rows, outputs). `align` lays a move out like a change.
     """
 
-    _stack: _Stack
-
     def __init__(self, align: Callable[[Tensor], Tensor], resolution: float) -> None:
         """`resolution` is the relative rounding of the network's arithmetic."""
-        self._align, self._resolution = align, resolution
-        self._inverse: Tensor | None = None
+        self._align, self._kept = align, _KEPT
+        self._floor = (4 * resolution) ** 2 + 1e-9  # As a share of the input's power.
+        self._stack: _Stack | None = None
+        self._unsolved: list[_Stack] = []
         self._at_step: dict[int, tuple[Tensor, Tensor]] = {}
 
     def learn(self, step: int, x: Tensor, move: Tensor, change: Tensor) -> None:
         """At `step`, the input moved by `move` to `x`, and the output by `change`."""
-        power, aligned = _dot(x, x) + 1e-30, self._align(move)
-        slope = _dot(aligned, change) / (_dot(aligned, aligned) + self._noise(power))
-        values = torch.full_like(power, step), _stored(move), _stored(change), power, slope
-        new = [value[:, None] for value in values]
-        if hasattr(self, "_stack"):
-            kept = _KEPT_IF_LARGE if move.shape[-1] > _LARGE else _KEPT
-            pairs = zip(self._stack, new, strict=True)
-            new = [torch.cat([old[:, 1 - kept :], one], dim=1) for old, one in pairs]
-        self._stack, self._inverse = _Stack(*new), None
+        power, aligned = vecdot(x, x).add_(1e-30), self._align(move)
+        slope = vecdot(aligned, change) / vecdot(aligned, aligned).add_(power, alpha=self._floor)
+        facts = torch.stack([torch.full_like(power, step), power, slope], dim=1)
+        new = _stored(move), _stored(change), facts
+        self._kept = _KEPT_IF_LARGE if move.shape[-1] > _LARGE else _KEPT
+        self._unsolved = [*self._unsolved[1 - self._kept :], _Stack(*(x.unsqueeze(1) for x in new))]
 
-    def change(self, step: int, move: Tensor) -> Tensor:
-        """How the output of `step` changes when its input moves. It needs one secant at least."""
-        steps, moves, changes, _, slopes = self._stack
-        if self._inverse is None:
-            self._inverse, self._at_step = self._solve(), {}
+    def corrected(self, step: int, move: Tensor, y: Tensor) -> Tensor:
+        """The output of `step`, which was `y` before its input moved. It needs one secant."""
+        moves, changes, _ = self._solved()
         if step not in self._at_step:  # A rehearsal and the real loop both ask for each step.
-            distances = (steps - step).abs_()
-            slope = (slopes * (distances / -_SLOPE_REACH).softmax(1)).sum(1)
-            self._at_step[step] = slope, self._inverse.mT * distances.div_(-_REACH).exp_()
+            distances = (self._steps - step).abs_()
+            slope = vecdot(self._slopes, (distances / -_SLOPE_REACH).softmax(1), dim=1)
+            self._at_step[step] = slope, self._inverse * distances.div_(-_REACH).exp_()
         slope, weights = self._at_step[step]
-        mix = _products(move[:, None], moves).bmm(weights)
-        return _mixed(mix, changes).addcmul_(slope, self._align(move - _mixed(mix, moves)))
+        mix = _products(move := move.unsqueeze(1), moves).bmm(weights)
+        rest = self._align(_added(move, -1, mix, moves))
+        return _added(y.unsqueeze(1), 1, mix, changes).addcmul_(slope, rest)
 
-    def _solve(self) -> Tensor:
-        steps, moves, _, powers, _ = self._stack
-        gram, power = _products(moves, moves), powers[..., 0]
-        squares = gram.diagonal(dim1=1, dim2=2)
+    def _solved(self) -> _Stack:
+        """The latest secants, once the regression has taken in those that are new."""
+        if self._stack and not self._unsolved:
+            return self._stack
+        stacks, room = self._unsolved, self._kept - len(self._unsolved)
+        if self._stack and room:
+            stacks = [_Stack(*(x[:, -room:] for x in self._stack)), *stacks]
+        self._stack = _Stack(*(torch.cat(parts, dim=1) for parts in zip(*stacks, strict=True)))
+        self._unsolved, self._at_step = [], {}
+        self._steps, powers, self._slopes = self._stack.facts.split(1, dim=2)
+        gram = _products(self._stack.moves, self._stack.moves)
+        gram *= (self._steps - self._steps.mT).abs_().div_(-_REACH).exp_()
         # Trust a secant less if it is long, since the network bends, or lost in rounding.
-        doubt = squares * (_RIDGE + squares / power) + self._noise(power)
-        closeness = ((steps - steps.mT).abs() / -_REACH).exp()
-        return torch.linalg.inv_ex(gram * closeness + doubt.diag_embed())[0].nan_to_num(0, 0, 0)
-
-    def _noise(self, power: Tensor) -> Tensor:
-        return power * ((4 * self._resolution) ** 2 + 1e-9)
-
-
-def _dot(one: Tensor, other: Tensor) -> Tensor:
-    return torch.linalg.vecdot(one, other)[:, None]
+        squares = gram.diagonal(dim1=1, dim2=2).unsqueeze(2)
+        squares.mul_((squares / powers).add_(1 + _RIDGE)).add_(powers, alpha=self._floor)
+        self._inverse = torch.linalg.inv_ex(gram)[0].nan_to_num_(0, 0, 0).mT
+        return self._stack
 
 
 def _stored(values: Tensor) -> Tensor:
@@ -100,7 +97,9 @@ def _products(one: Tensor, other: Tensor) -> Tensor:
     return torch.stack([a @ b.mT for a, b in pairs]).sum(0)
 
 
-def _mixed(mix: Tensor, stack: Tensor) -> Tensor:
+def _added(base: Tensor, sign: int, mix: Tensor, stack: Tensor) -> Tensor:
+    """`base + sign * mix @ stack`, as (rows, values)."""
     if stack.shape[-1] <= _LARGE:
-        return mix.bmm(stack)[:, 0]
-    return torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1)[:, 0]
+        return base.baddbmm(mix, stack, alpha=sign).squeeze(1)
+    mixed = torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1)
+    return mixed.mul_(sign).add_(base).squeeze(1)

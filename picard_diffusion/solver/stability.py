@@ -6,6 +6,7 @@ zigzag alone is harmless if every step before it was exact, as is common once th
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -49,10 +50,10 @@ class Stability:
         self._read()
         return self._error * min(2, max(1, 2.5 * self._gain)) ** 2
 
-    def warning(self, is_guided: bool) -> str | None:
+    def warning(self, is_guided: Callable[[], bool]) -> str | None:
         if self.estimate() <= self._alarming:
             return None
-        advice = "Lower the guidance, take" if is_guided else "Take"
+        advice = "Lower the guidance, take" if is_guided() else "Take"
         return (
             "The sampler is unstable at these settings: it magnifies any error, so this result may "
             f"differ from the sequential one. {advice} more steps, or use a sampler of first order "
@@ -65,13 +66,11 @@ class Stability:
             unread = unread[-4:]  # There is nothing to magnify yet.
         if not unread:
             return
-        points, device = torch.stack([x for x, _, _ in unread]), unread[0][0].device
-        times = torch.stack(
-            [torch.as_tensor(t).flatten()[0].to(device).float() for _, t, _ in unread]
-        )
+        points = torch.stack([x for x, _, _ in unread])
+        points, times = _on_host(points, [time for _, time, _ in unread])
         path = [point for point in self._path if point[0].shape == points.shape[1:]]
         known, ends = len(path), []
-        for x, time in zip(points.cpu(), times.tolist(), strict=True):
+        for x, time in zip(points.unbind(), times, strict=True):
             if _advances(time, [earlier for _, earlier in path[-2:]]):
                 path.append((x, time))
             ends.append(len(path))
@@ -81,6 +80,17 @@ class Stability:
         )
         for (_, _, error), (start, end) in zip(unread, pairwise([known, *ends]), strict=True):
             self._error = math.hypot(self._error * math.prod(growths[start:end]), error)
+
+
+def _on_host(points: Tensor, times: list[Any]) -> tuple[Tensor, list[float]]:
+    """The points, and the first number of each time, after one wait for the device."""
+    tensors = [t.flatten()[0] if t.ndim else t for t in times if isinstance(t, Tensor)]
+    joined = torch.cat([points.flatten(), *(t.to(points).view(1) for t in tensors if not t.is_cpu)])
+    values, away = joined.cpu().tensor_split([points.numel()])
+    there, here = iter(away.tolist()), iter(tensors)
+    firsts = (next(here) if isinstance(t, Tensor) else t for t in times)
+    numbers = [float(t) if getattr(t, "is_cpu", True) else next(there) for t in firsts]
+    return values.view(points.shape), numbers
 
 
 def _advances(time: float, earlier: list[float]) -> bool:

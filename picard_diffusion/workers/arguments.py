@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 NETWORK, AUTOCAST = 0, 1  # Their positions among the leaves.
+MAIN, HELPERS = 0, 1  # Their positions among the parts of `Arguments`.
 
 
 class MainCall(NamedTuple):

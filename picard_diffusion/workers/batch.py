@@ -9,6 +9,7 @@ from torch import Tensor
 from ..networks.known import SHARED_ARGUMENTS
 from ..objects.flat import Flat, Layout, equal
 from ..objects.modes import device_of
+from .arguments import HELPERS
 
 #: What becomes of an argument in a batch: it gives its rows, is repeated for each row, or is
 #: passed once.
@@ -78,7 +79,7 @@ def kind_of(call: Flat) -> Any:
 
     A helper's plain numbers belong to the kind: a ControlNet takes one scale for all its rows.
     """
-    helpers = call.layout.helpers
+    helpers = call.layout.by_part[HELPERS]
     words = [
         x if isinstance(x, str | bool) or (k in helpers and type(x) is float) else type(x)
         for k, x in enumerate(call.leaves)

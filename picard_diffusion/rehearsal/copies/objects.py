@@ -10,7 +10,6 @@ from contextlib import suppress
 from types import (
     MethodType,
     ModuleType,
-    SimpleNamespace,
 )
 from typing import Any
 
@@ -18,9 +17,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from ...objects.classes import slots_of
+from ...objects.flat import opened
 from ...objects.interruptions import is_interruption
 from ...objects.rng import PrivateStreams
-from ...objects.standin import StandIn
 from ...objects.variables import MISSING, PLAIN
 from .code import Code
 from .inert import Inert, PrivateVariable, SilentBar, Uncopyable
@@ -99,26 +98,21 @@ class Copies:
             value = self._source._copies.get(id(value), value)
         return id(value) in self._copies
 
-    def exported(self, value: Any) -> Any:
-        """A network's argument as the real loop would give it: with real functions and classes."""
-        kind = type(value)
-        if kind in PLAIN:
-            return value
-        if isinstance(value, Tensor):
-            return self.tensors.current(value)
-        if callable(value) or kind is StandIn:
-            return self.original(value)
-        if isinstance(value, list | tuple):
-            items = [*map(self.exported, value)]
-            return kind(*items) if hasattr(kind, "_fields") else kind(items)
-        if kind is dict or kind is LazyDict:
-            return {key: self.exported(item) for key, item in value.items()}
-        if kind is not SimpleNamespace and kind not in self.code.classes:
-            return value
-        made = blank(real := self.original(kind))
-        for key in (*getattr(value, "__dict__", ()), *slots_of(real)):
-            object.__setattr__(made, key, self.exported(getattr(value, key)))
-        return made
+    def opened(self, value: Any) -> Any:
+        """Open a network's argument as `Flat.of` does, but name the real class of a copy."""
+        if (found := opened(value)) is None:
+            return None
+        if (kind := found[0]) is LazyDict or kind in self.code.classes:
+            return dict if kind is LazyDict else self.original(kind), *found[1:]
+        return found
+
+    def exported(self, leaf: Any) -> Any:
+        """A leaf of a network's argument as the real loop would give it."""
+        if type(leaf) in PLAIN:
+            return leaf
+        if isinstance(leaf, Tensor):
+            return self.tensors.current(leaf)
+        return self.original(leaf) if callable(leaf) else leaf
 
     def imported(self, output: Any) -> Any:
         """A network's new output, as an object of the private class if its own is the user's."""
