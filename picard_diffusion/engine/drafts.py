@@ -47,7 +47,7 @@ class Draft:
         if (secants := self.stream.predictor.secants) is None:
             return self.output
         move = self.stream.input_of(call) - self.stream.input_of(self.call)
-        return secants.corrected(call.step, move, self.output)
+        return secants.change(call.step, move).add_(self.output)
 
     def answer_for(self, call: Call) -> Flat:
         """The answer, corrected in the same way."""

@@ -53,6 +53,8 @@ class LatentFinder:
         if any(call.flat.layout is not last.flat.layout for call in earlier):
             return
         steps = [(a, b) for a, b in pairwise(calls) if self.are_one_step(a, b)]
+        if len(steps) == 1 and len(calls) > 3:  # No step has two calls, but one has not moved.
+            steps.clear()
         for path, k in last.flat.layout.paths.items():
             if any(a.flat.leaves[k] is not b.flat.leaves[k] for a, b in steps):
                 continue

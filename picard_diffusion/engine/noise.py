@@ -12,26 +12,27 @@ from ..objects.reading import numbers
 from ..rounds.call import Answered, Call, cropped
 from .streams import Stream
 
-_NUDGE, _NUDGED_SHARE = 1e-3, 1e-3
+_NUDGE = 3e-5  # The relative change of every other value. Half precision changes fewer by more.
+_SPARSEST = 1000
 _STEEPEST = 100  # No smooth network magnifies a relative change this much.
 
 
 def nudged(call: Call) -> Call:
-    """The call with a few values of its latents changed by little more than their rounding."""
+    """The call with its latents changed very slightly, in a way that no normalisation undoes."""
     position, box = next(iter(call.boxes.items()))
     part = cropped(leaf := cloned(call.flat.leaves[position]), box)
-    factor = 1 + max(_NUDGE, torch.finfo(leaf.dtype).eps)
-    is_nudged = torch.arange(part.numel(), device=part.device) % round(1 / _NUDGED_SHARE) == 0
-    part.copy_(torch.where(is_nudged.view(part.shape), part * factor, part))
+    nudge = max(_NUDGE, torch.finfo(leaf.dtype).eps)
+    gap = min(_SPARSEST, round(2 * (nudge / _NUDGE) ** 2))
+    is_nudged = torch.arange(part.numel(), device=part.device) % gap == 0
+    part.copy_(torch.where(is_nudged.view(part.shape), part * (1 + nudge), part))
     near = Call(call.flat.replaced({position: leaf}), call.index, call.step, call.place)
     near.set_boxes(call.boxes)
     return near
 
 
-def is_noisy(stream: Stream, real: Answered, call: Call, answer: Flat) -> bool:
-    """Whether the answer to the nudged `call` is further from the real one than its dtype or a
-    steep slope could explain."""
+def noise_in(stream: Stream, real: Answered, call: Call, answer: Flat) -> float:
+    """How far the nudged `call` has moved the answer, or 0 if its dtype or a slope explains it."""
     x, y = stream.input_of(real.call), stream.output_of(real.answer)
     move = vector_norm(stream.input_of(call) - x) / vector_norm(x)
     move, change = numbers([move, vector_norm(stream.output_of(answer) - y) / vector_norm(y)])
-    return change > max(_STEEPEST * move, 2 * stream.resolution)
+    return change if change > max(_STEEPEST * move, 2 * stream.resolution) else 0.0

@@ -88,14 +88,17 @@ class Scout:
     def find_latents(self, present: Call, known: Sequence[Answered]) -> None:
         """They are what differs between two rehearsals on different guesses."""
         count = 2 * (max(one.call.place for one in known) + 1) + 1  # Into the third step.
+        finder = self._drafts.finder
 
-        def survey(change: Callable[[Any], Any], earlier: list[Call]) -> list[Call]:
+        def survey(
+            change: Callable[[Any], Any], earlier: list[Call], most: int = count
+        ) -> list[Call]:
             calls: list[Call] = []
 
             def collect(flat: Flat) -> Flat:
                 same_turn = earlier[len(calls) : len(calls) + 1]
                 calls.append(call := Call(snapshot(flat, [*same_turn, *calls[-2:], present])))
-                if len(calls) == count or (like := answer_like(call, known)) is None:
+                if len(calls) == most or (like := answer_like(call, known)) is None:
                     raise Stop
                 return like.map(change)
 
@@ -104,12 +107,15 @@ class Scout:
 
         plain = survey(lambda leaf: leaf, [])
         for one, other in zip(plain, disturbed := survey(_disturbed, plain), strict=False):
-            self._drafts.finder.learn(one, other)
+            finder.learn(one, other)
         self._drafts.locate_again([present, *(one.call for one in known)])
         if len(plain) > 1:
             self.surveyed.add(present.flat.layout)
         if present.place == 0 and len(disturbed) > 1 and present.boxes:
-            self._drafts.finder.learn_clocks(disturbed)
+            first, second = map(finder.located, disturbed[:2])
+            # The loop may have made no use of its first answer. One more call then tells.
+            is_unclear = count == 3 and finder.are_one_step(first, second)
+            finder.learn_clocks(survey(_disturbed, [], count + 1) if is_unclear else disturbed)
         if self.rehearsal.is_unverified:
             again = survey(lambda leaf: leaf, plain)
             if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):

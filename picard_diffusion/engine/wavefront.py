@@ -19,7 +19,7 @@ from .drafts import Drafts
 from .evaluator import Evaluator
 from .guesser import Guesser
 from .latents import time_of
-from .noise import is_noisy, nudged
+from .noise import noise_in, nudged
 from .scout import MOST_STEPS, Scout
 from .spans import Spans
 from .target import Target
@@ -116,8 +116,8 @@ class Wavefront:
         *answers, answer = self._evaluator.run_round([*calls, near], self.window)
         real = Answered(calls[0], answers[0])
         stream = self._drafts.stream_of(*real) if answer and real.answer else None
-        if stream and is_noisy(stream, real, near, answer):
-            self._acceptance.allow_noise()
+        if stream and (level := noise_in(stream, real, near, answer)):
+            self._acceptance.allow_noise(level)
         return answers
 
     def _next_calls(self, present: Call) -> list[Call]:

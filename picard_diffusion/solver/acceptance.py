@@ -19,6 +19,7 @@ FEW_STEPS, MANY_STEPS = 25, 50
 # In units of the dtype's epsilon: the usual gap between two of its numbers, and the most noise.
 _SPACING, _NOISIEST = 0.6, 0.75
 _NOISIEST_IN_8_BITS = 0.02  # As a share of the input.
+_OF_NOISE = 3.5  # Guidance magnifies the noise of an answer.
 _USUAL_GAIN, _STALLED, _GREATEST_GAIN = 0.16, 0.6, 4.0
 
 
@@ -98,9 +99,10 @@ class Acceptance:
         """Whether evaluating a step again has twice left most of its miss to the next."""
         return self._is_default and min(self._gains) > _STALLED
 
-    def allow_noise(self) -> None:
-        """The network's answers are noisy, which was mistaken for a gain."""
-        self._noise, self._gains = _NOISIEST_IN_8_BITS, deque([_USUAL_GAIN], maxlen=2)
+    def allow_noise(self, level: float) -> None:
+        """The network's answers hold this share of noise, which was mistaken for a gain."""
+        self._noise = min(_OF_NOISE * level, _NOISIEST_IN_8_BITS)
+        self._gains = deque([_USUAL_GAIN], maxlen=2)
 
     def see_gain(self, gain: float) -> None:
         self._gains.append(min(gain, _GREATEST_GAIN))

@@ -50,17 +50,16 @@ class Secants:
         self._kept = _KEPT_IF_LARGE if move.shape[-1] > _LARGE else _KEPT
         self._unsolved = [*self._unsolved[1 - self._kept :], _Stack(*(x.unsqueeze(1) for x in new))]
 
-    def corrected(self, step: int, move: Tensor, y: Tensor) -> Tensor:
-        """The output of `step`, which was `y` before its input moved. It needs one secant."""
+    def change(self, step: int, move: Tensor) -> Tensor:
+        """How the output of `step` changes when its input moves. It needs one secant at least."""
         moves, changes, _ = self._solved()
         if step not in self._at_step:  # A rehearsal and the real loop both ask for each step.
             distances = (self._steps - step).abs_()
             slope = vecdot(self._slopes, (distances / -_SLOPE_REACH).softmax(1), dim=1)
             self._at_step[step] = slope, self._inverse * distances.div_(-_REACH).exp_()
         slope, weights = self._at_step[step]
-        mix = _products(move := move.unsqueeze(1), moves).bmm(weights)
-        rest = self._align(_added(move, -1, mix, moves))
-        return _added(y.unsqueeze(1), 1, mix, changes).addcmul_(slope, rest)
+        mix = _products(move.unsqueeze(1), moves).bmm(weights)
+        return _mixed(mix, changes).addcmul_(slope, self._align(move - _mixed(mix, moves)))
 
     def _solved(self) -> _Stack:
         """The latest secants, once the regression has taken in those that are new."""
@@ -97,9 +96,7 @@ def _products(one: Tensor, other: Tensor) -> Tensor:
     return torch.stack([a @ b.mT for a, b in pairs]).sum(0)
 
 
-def _added(base: Tensor, sign: int, mix: Tensor, stack: Tensor) -> Tensor:
-    """`base + sign * mix @ stack`, as (rows, values)."""
+def _mixed(mix: Tensor, stack: Tensor) -> Tensor:
     if stack.shape[-1] <= _LARGE:
-        return base.baddbmm(mix, stack, alpha=sign).squeeze(1)
-    mixed = torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1)
-    return mixed.mul_(sign).add_(base).squeeze(1)
+        return mix.bmm(stack).squeeze(1)
+    return torch.cat([mix @ piece for piece in _pieces(stack)], dim=-1).squeeze(1)

@@ -5,6 +5,7 @@ import threading
 import time
 import warnings
 
+import pytest
 import torch
 from helpers import draw, seeded
 from peft import LoraConfig
@@ -48,14 +49,15 @@ def test_switching_a_lora_waits_for_the_running_call(stock):
     assert not torch.equal(draw(fast, steps=6).images, expected)
 
 
-def test_a_step_whose_output_is_zero_is_still_a_step():
+@pytest.mark.parametrize(("inside", "outside"), [(1, 0), (0, 1)], ids=["the network", "the loop"])
+def test_a_step_whose_output_is_zero_is_still_a_step(inside, outside):
     def network(x, t):
-        return t * x
+        return t**inside * x
 
     def loop(network):
         x = torch.randn(1, 8, generator=seeded())
         for t in torch.arange(20) / 20:
-            x = x - network(x, t) / 20
+            x = x - t**outside * network(x, t) / 20
         return x
 
     result = speculate(loop, network, window=4)

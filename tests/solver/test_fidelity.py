@@ -71,9 +71,12 @@ def test_a_multistep_sampler_at_the_edge_of_stability(stock):
     assert psnr(speculate(loop, stock.unet, window=4).value, loop(stock.unet))[0] >= 45
 
 
-def test_eight_bit_activations_are_allowed_for_as_half_precision_is():
+@pytest.mark.parametrize(
+    ("seed", "dtype"), [(0, torch.float32), (1000, torch.float32), (1, torch.bfloat16)], ids=str
+)
+def test_eight_bit_activations_are_allowed_for_as_half_precision_is(seed, dtype):
     member = PANEL["flow"]
-    stock = member.load()
+    stock = member.load().to(dtype)
 
     def rounded(layer, inputs):
         unit = inputs[0].abs().amax(-1, keepdim=True).clamp(min=1e-8) / 127
@@ -82,7 +85,7 @@ def test_eight_bit_activations_are_allowed_for_as_half_precision_is():
     for layer in stock.transformer.modules():
         if isinstance(layer, torch.nn.Linear):
             layer.register_forward_pre_hook(rounded)
-    report = parallelize(stock, window=4)(**member.arguments([0], 24, 4), compare=True).report
+    report = parallelize(stock, window=4)(**member.arguments([seed], 24, 4), compare=True).report
     assert report.rounds <= 16
     assert report.psnr >= 45
 
