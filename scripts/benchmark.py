@@ -43,7 +43,9 @@ def main() -> None:
     parser.add_argument("section", nargs="?", choices=SECTIONS, default="contest")
     parser.add_argument("--model", help="a name from the panel, a hub id, a folder or `mixture`")
     parser.add_argument("--quick", action="store_true", help="few seeds and settings")
-    parser.add_argument("--rows", nargs="+", help="patterns of the simulation's rows, such as 28-*")
+    parser.add_argument(
+        "--rows", nargs="+", help="patterns of the simulation's or the contest's rows"
+    )
     parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
     parser.add_argument("--untimed", action="store_true", help="end the contest before its timings")
     parser.add_argument("--output", type=Path, default=Path("build/benchmark"))

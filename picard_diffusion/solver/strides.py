@@ -21,7 +21,7 @@ from .acceptance import FEW_STEPS, MANY_STEPS, Acceptance, unrounded
 _OF_SIZE, _OF_MOVE = 0.35, 12.0
 _OF_DOUBT = 0.5
 _OF_MISS = 1.2  # A miss may pass what was aimed at, since it costs a round to remove.
-_OF_MOVE_IF_LATER = 0.45  # Behind another span of its round, it costs only a part of one.
+_IF_LATER = 0.45  # Behind another span of its round, it costs only a part of one.
 _IF_ALONE = 0.7  # Rounds of one step evaluate little twice, so no secants correct their misses.
 _STIFF_GAIN = 0.3
 _MOST_CARRIED = 0.4  # The share of a miss that may be left when its step is evaluated again.
@@ -142,9 +142,9 @@ class Strides:
         if rejected and is_again:
             left = _worst_miss(span) / _worst_miss(rejected)
             self._acceptance.see_gain(left / _weight(span.length))
-        of_move = 1 if span.first == self._starts[-1] else _OF_MOVE_IF_LATER
+        of_miss = _OF_MISS * (1 if span.first == self._starts[-1] else _IF_LATER)
         is_smooth = all(one.doubt <= _OF_DOUBT * self._limit(span, one) for one in span.errors)
-        is_near = all(one.miss <= _OF_MISS * self._limit(span, one, of_move) for one in span.errors)
+        is_near = all(one.miss <= of_miss * self._limit(span, one) for one in span.errors)
         if is_smooth and is_near:
             return True
         if is_smooth and not is_again and span.length <= self._converging():
@@ -173,8 +173,8 @@ class Strides:
         lengths = range(2, _LONGEST + 1)
         return 1 + sum(self._acceptance.gain * _weight(h) <= _MOST_CARRIED for h in lengths)
 
-    def _limit(self, span: Span, errors: Errors, of_move: float = 1) -> float:
-        of_move *= _OF_MOVE * (min(max(self._steps, FEW_STEPS), MANY_STEPS) / MANY_STEPS) ** 0.5
+    def _limit(self, span: Span, errors: Errors) -> float:
+        of_move = _OF_MOVE * (min(max(self._steps, FEW_STEPS), MANY_STEPS) / MANY_STEPS) ** 0.5
         lately = statistics.median_low(self._roughnesses)  # Noise can look smooth for a step.
         rough = sum(
             min(1, max(0, (r - _SMOOTH) / (_ROUGH - _SMOOTH))) for r in (span.roughness, lately)

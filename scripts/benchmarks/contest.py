@@ -6,6 +6,7 @@ import statistics
 import sys
 import warnings
 import zlib
+from fnmatch import fnmatch
 
 from matplotlib.figure import Figure
 
@@ -19,7 +20,7 @@ from .common import (
     print_table,
     spread,
 )
-from .sweep import DEPTH, OURS, PARADIGMS, REWRITTEN, Point, Task, matched, sampler, sweep
+from .sweep import CLOSE, DEPTH, OURS, PARADIGMS, REWRITTEN, Point, Task, matched, sampler, sweep
 
 WINDOWS = {
     ("DDIM", 50): (4, 8, 16),
@@ -32,7 +33,10 @@ warnings.filterwarnings("ignore", "depth=")
 
 def main(args) -> None:
     tasks = [Task(*setting, guidance) for setting in WINDOWS for guidance in GUIDANCES]
-    tasks = tasks[:2] if args.quick else tasks
+    patterns = args.rows or ["DDIM-50-*" if args.quick else "*"]
+    names = {task: "-".join(map(str, task)) for task in tasks}
+    if not (tasks := [x for x in tasks if any(fnmatch(names[x], one) for one in patterns)]):
+        raise SystemExit(f"No row has such a name. The rows are {', '.join(names.values())}.")
     work = functools.partial(sweep_all, args)
     curves = dict(zip(tasks, in_processes(work, tasks, args.jobs), strict=True))
     print_rounds(curves)
@@ -52,6 +56,7 @@ def sweep_all(args, task: Task) -> dict:
     """The points of each contender and window. They are stored, for --resume."""
     seeds, windows = seeds_of(task, args.quick), (4, 8) if args.quick else WINDOWS[task[:2]]
     names = [DEPTH, OURS] if task.scheduler == "Picard" else [PARADIGMS, *REWRITTEN, OURS]
+    names += [CLOSE] if task.scheduler == "DDIM" else []  # Fresh noise leaves nothing to skip.
     curves = {}
     for name in names:
         work = (args.model, task, seeds, name, windows)
@@ -74,7 +79,7 @@ def print_rounds(curves: dict) -> None:
         off_target = "" if abs(point.psnr - TARGET_PSNR) < 0.05 else f", mean {point.psnr:.0f} dB"
         return f"{point.rounds:.1f} ({point.evaluations:.0f}; {point.worst:.0f} dB{off_target})"
 
-    names, rows = [PARADIGMS, *REWRITTEN, DEPTH, OURS], []
+    names, rows = [PARADIGMS, *REWRITTEN, DEPTH, OURS, CLOSE], []
     for task, curve in curves.items():
         for window in sorted({window for _, window in curve}):
             cells = [cell(curve[name, window]) if (name, window) in curve else "" for name in names]
@@ -84,7 +89,7 @@ def print_rounds(curves: dict) -> None:
 
 
 def print_times(model, curves: dict, quick: bool) -> None:
-    names, rows = ["stock", PARADIGMS, *REWRITTEN, DEPTH, OURS], []
+    names, rows = ["stock", PARADIGMS, *REWRITTEN, DEPTH, OURS, CLOSE], []
     for task, curve in curves.items():
         repeats = 2 if quick else max(3, 600 // task.steps)
         settings = {("stock", 1): 0} | {key: matched(curve[key]).setting for key in curve}

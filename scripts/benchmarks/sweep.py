@@ -12,7 +12,7 @@ from picard_diffusion import parallelize
 from . import peers
 from .common import TARGET_PSNR, Model, load, metered
 
-OURS, DEPTH, PARADIGMS = "ours", "fixed depth", "ParaDiGMS"
+OURS, CLOSE, DEPTH, PARADIGMS = "ours, same", "ours, close", "fixed depth", "ParaDiGMS"
 REWRITTEN = {"ParaSolver (rewritten)": peers.parasolver, "ParaTAA (rewritten)": peers.parataa}
 
 
@@ -38,8 +38,9 @@ def sampler(model: Model, name: str, scheduler: str, window: int, setting: float
     if name in REWRITTEN:
         return lambda arguments: REWRITTEN[name](peers.Problem(pipe, arguments), window, setting)
     options = {}
-    if name == OURS:
-        pipe = parallelize(pipe, window=window, tolerance=setting)
+    if name in (OURS, CLOSE):
+        fidelity = "same" if name == OURS else "close"
+        pipe = parallelize(pipe, window=window, tolerance=setting, fidelity=fidelity)
     elif name == DEPTH:
         pipe = parallelize(pipe, depth=round(setting))
     elif name == PARADIGMS:
@@ -73,14 +74,15 @@ def measure(model: Model, task: Task, seeds: range, name: str, window: int, sett
 def sweep(model_name, task: Task, seeds: range, name: str, windows) -> dict[int, list[Point]]:
     """For each window, points that end with two on either side of the target, if it has two."""
     model, curves = load(model_name), {}
-    first_guesses = {OURS: 0.2, DEPTH: 4 + 8 * task.guidance}
+    first_guesses = {OURS: 0.2, CLOSE: 0.1, DEPTH: 4 + 8 * task.guidance}
     setting = first_guesses.get(name, 0.05 * (50 / task.steps) ** 0.5)
     for window in windows:
         points = curves[window] = []
         while len(points) < 8:
             points.append(point := measure(model, task, seeds, name, window, setting))
             excess = point.psnr - TARGET_PSNR
-            is_full_speed = point.rounds <= -(-task.steps // window) + 1 and name != DEPTH
+            is_full_speed = point.rounds <= -(-task.steps // window) + 1
+            is_full_speed &= name not in (CLOSE, DEPTH)
             if _brackets(points) or (excess > 0 and is_full_speed):
                 break
             if name == DEPTH:
