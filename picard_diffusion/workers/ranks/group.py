@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from ...internals import default_store
-from .link import Link, LostRankError, is_timeout
+from .link import LostRankError, PeerLink, is_timeout
 from .world import accelerate_state
 
 FIRST_GPU = torch.device("cuda", 0)
@@ -71,7 +71,7 @@ class RankGroup:
             own = Placement(socket.gethostname(), str(device), str(state.device))
             self.spare_gpu = spare_gpu(self._exchange(own, store, timeout), self.rank)
             peers = [0] if self.rank else range(1, self.size)
-            self.links = [Link.connected(self.rank, peer, store, timeout) for peer in peers]
+            self.links = [PeerLink.connected(self.rank, peer, store, timeout) for peer in peers]
         except RuntimeError as error:
             if not is_timeout(error):
                 raise LostRankError(f"The ranks could not be set up: {error}") from error

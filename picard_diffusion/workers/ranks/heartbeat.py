@@ -4,13 +4,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .link import Link
+from .link import PeerLink
 
 _LONGEST_PAUSE = 2.0  # In seconds. A call of a service may have a shorter timeout than its workers.
 
 
 @contextmanager
-def heartbeat(links: list[Link], timeout: float) -> Iterator[None]:
+def heartbeat(links: list[PeerLink], timeout: float) -> Iterator[None]:
     """While the block runs, a thread keeps the peers from timing out.
 
     So a step, or its compiling, may take any time. A process that is dead or stopped falls silent.

@@ -19,7 +19,7 @@ class LostRankError(RuntimeError, ConnectionError):
     """A rank died or did not answer in time."""
 
 
-class Link:
+class PeerLink:
     """Carries packed messages, each as one transfer that goes on while this rank computes.
 
     It runs on gloo, which names a lost peer, waits without holding a GPU, and has no watchdog to

@@ -21,7 +21,7 @@ from ..runner import Evaluate
 from ..tracing import NeedsOtherRanks
 from .group import RankGroup
 from .heartbeat import heartbeat
-from .link import Link, LostRankError
+from .link import LostRankError, PeerLink
 from .results import put_together, take_apart
 from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
 
@@ -69,7 +69,7 @@ class SplitRunner:
         self.workers = self.ranks // size
         self._evaluate, self._unpack = evaluate, Unpacker(device)
         self._group, self._links, self._size, self._timeout = group, group.links, size, timeout
-        self._packers: dict[Link, Packer] = {}
+        self._packers: dict[PeerLink, Packer] = {}
 
     def run(self, shares: list[list[Batch]]) -> list[list[Any]]:
         if self._size > 1 and self._group.out_of_step is not None:
@@ -79,7 +79,7 @@ class SplitRunner:
         packers, self._packers = self._packers, {}
         packers = packers or {link: Packer(_ROUNDS_REMEMBERED) for link in self._links}
         messages = to_bytes([*map(_parcel, packers.values(), others)])
-        posted: dict[Link, bool] = {}
+        posted: dict[PeerLink, bool] = {}
         replies: list[Any]
         try:
             for link, share, data in zip(self._links, others, messages, strict=True):
@@ -102,7 +102,7 @@ class SplitRunner:
         self._packers = packers
         return [reply or [] for reply in replies[:: self._size]]
 
-    def _collect(self, link: Link, is_busy: bool) -> Any:
+    def _collect(self, link: PeerLink, is_busy: bool) -> Any:
         self.messages += 1 + is_busy
         try:
             data = link.receive(self._timeout) if is_busy else None
@@ -141,7 +141,12 @@ def _parcel(packer: Packer, share: list[Batch]) -> Parcel:
 
 
 def work(
-    evaluate: Evaluate, link: Link, rank: int, device: torch.device, timeout: float, patience: float
+    evaluate: Evaluate,
+    link: PeerLink,
+    rank: int,
+    device: torch.device,
+    timeout: float,
+    patience: float,
 ) -> Any:
     """A worker's side: evaluate shares until the main rank sends its result or its failure."""
     unpack = Unpacker(device)
@@ -171,7 +176,7 @@ def work(
         return put_together(buffers, device)
 
 
-def lead(links: list[Link], main: Callable[[], Any], timeout: float) -> Any:
+def lead(links: list[PeerLink], main: Callable[[], Any], timeout: float) -> Any:
     """Run `main`, and send its result or its failure to the workers, which ends their work."""
     try:
         buffers = take_apart(result := main())
@@ -182,7 +187,7 @@ def lead(links: list[Link], main: Callable[[], Any], timeout: float) -> Any:
     return result
 
 
-def _send_to_all(links: list[Link], buffers: list[Tensor], timeout: float) -> None:
+def _send_to_all(links: list[PeerLink], buffers: list[Tensor], timeout: float) -> None:
     """Send to every worker within reach at the same time: each link has a thread of its own."""
     for link in links:
         with suppress(LostRankError):

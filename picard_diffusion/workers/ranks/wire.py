@@ -1,24 +1,27 @@
-"""A message as one run of bytes: two sizes, a JSON outline, and the bytes of its tensors.
+"""Messages between ranks: a pickle from which the tensors are set aside, and then their bytes.
 
-Lists, tuples, plain values and tensors need no pickle, and a round holds nothing else that the
-last rounds did not. Tensors travel through the host, so ranks need no link between their GPUs.
+Tensors travel through the host, so ranks need no link between their GPUs.
 """
 
 import io
-import json
 import math
 import pickle
 import struct
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-HEAD = struct.Struct("<qq")  # The size of the whole message, and that of its outline.
+HEAD = struct.Struct("<qq")  # The size of the whole message, and that of its pickles.
 _ALIGNMENT = 64
-_PLAIN = (type(None), bool, int, float, str)
-_SEQUENCES = {"list": list, "tuple": tuple}
+_LARGE_ARRAY = 2**16  # In bytes. A smaller array stays in the pickle.
+_IN_LINE = frozenset({type(None), bool, int, float, str, bytes, list, tuple})
+
+#: Takes a tensor out of a pickle, and gives the plain values by which the receiver will find it.
+SetAside = Callable[[Tensor], tuple[Any, ...]]
 
 
 class _Section:
@@ -42,12 +45,32 @@ class Parcel:
     """A message whose tensors have not been copied yet."""
 
     def __init__(self) -> None:
-        self.outline = b""
+        self.pickles = b""
         self.host, self.device = _Section(), _Section()
+
+    def add(self, tensor: Tensor) -> tuple[Any, ...]:
+        kind, dtype = tensor.device.type, str(tensor.dtype).removeprefix("torch.")
+        return kind, (self.host if kind == "cpu" else self.device).add(tensor), dtype, *tensor.shape
+
+
+class _Pickler(pickle.Pickler):
+    """`name(value)` gives what stands for a value in the pickle, or None to pickle it as usual."""
+
+    name: Callable[[Any], Any]
+
+    def persistent_id(self, value: Any) -> Any:
+        return None if type(value) in _IN_LINE else self.name(value)
+
+
+class _Unpickler(pickle.Unpickler):
+    find: Callable[[Any], Any]
+
+    def persistent_load(self, name: Any) -> Any:
+        return self.find(name)
 
 
 class Packer:
-    """Outlines the messages for one receiver.
+    """Pickles the messages for one receiver.
 
     An object that one of the last `memory` messages held is named and not sent again, so nothing
     may write to it meanwhile.
@@ -59,46 +82,46 @@ class Packer:
 
     def parcel(self, message: Any) -> Parcel:
         self._age += 1
-        self._parcel = parcel = Parcel()
-        outline = self._outline(message)
+        parcel = Parcel()
+        body = self.pickled(message, parcel.add, remembers=self._memory > 0)
         self._sent = {k: v for k, v in self._sent.items() if v[2] > self._age - self._memory}
         kept = [slot for _, slot, _ in self._sent.values()] if self._memory else None
-        parcel.outline = json.dumps([outline, kept, parcel.host.size]).encode()
+        first = message[0] if type(message) is tuple and message else None
+        word = first if type(first) is str else None
+        parcel.pickles = pickle.dumps((word, kept, parcel.host.size)) + body
         return parcel
 
-    def _outline(self, value: Any) -> Any:
-        if type(value) in _PLAIN:
-            return value
-        if type(value) in (list, tuple):
-            return [type(value).__name__, *map(self._outline, value)]
+    def pickled(self, value: Any, set_aside: SetAside, remembers: bool = False) -> memoryview:
+        """A pickle without tensors and large arrays.
+
+        Args:
+            remembers: Also give a slot to each other object that lies in plain lists and tuples.
+        """
+        pickler = _Pickler(stream := io.BytesIO(), pickle.HIGHEST_PROTOCOL)
+        pickler.name = lambda part: self._name(part, set_aside, remembers)
+        pickler.dump(value)
+        return stream.getbuffer()
+
+    def _name(self, value: Any, set_aside: SetAside, remembers: bool) -> Any:
+        """A device's type, the slot of a value that has been sent, or a new slot and its value."""
         if isinstance(value, torch.device):
-            return ["device", value.type]
-        is_known = id(value) in self._sent
-        slot = self._sent[id(value)][1] if is_known else next(self._slots)
+            return value.type
+        has_numbers = isinstance(value, Tensor) or _is_large_array(value)
+        if not (has_numbers or remembers):
+            return None
+        if id(value) in self._sent:
+            name = slot = self._sent[id(value)][1]
+        elif not has_numbers:
+            name = (slot := next(self._slots)), "pickle", self._whole(value, set_aside)
+        elif isinstance(value, Tensor):
+            name = (slot := next(self._slots)), "tensor", *set_aside(value)
+        else:
+            name = (slot := next(self._slots)), "array", *set_aside(torch.from_numpy(value))
         self._sent[id(value)] = value, slot, self._age
-        if is_known:
-            return ["known", slot]
-        if isinstance(value, Tensor):
-            return ["tensor", slot, *self._place(value)]
-        return ["pickle", slot, *self._pickle(value)]
+        return name
 
-    def _place(self, tensor: Tensor) -> tuple[Any, ...]:
-        section = self._parcel.host if tensor.device.type == "cpu" else self._parcel.device
-        dtype = str(tensor.dtype).removeprefix("torch.")
-        return tensor.device.type, section.add(tensor), dtype, tuple(tensor.shape)
-
-    def _pickle(self, value: Any) -> tuple[Any, ...]:
-        inner: list[Any] = []
-
-        def set_aside(part: Any) -> int | None:
-            if not isinstance(part, Tensor):
-                return None
-            inner.append(self._outline(part))
-            return len(inner) - 1
-
-        pickler = type("Pickler", (pickle.Pickler,), {"persistent_id": staticmethod(set_aside)})
-        pickler(stream := io.BytesIO()).dump(value)
-        return self._place(_as_tensor(stream.getvalue())), inner
+    def _whole(self, value: Any, set_aside: SetAside) -> bytes:
+        return bytes(self.pickled(value, set_aside))
 
 
 def to_bytes(parcels: list[Parcel]) -> list[Tensor]:
@@ -111,10 +134,10 @@ def to_bytes(parcels: list[Parcel]) -> list[Tensor]:
             parcel.device.write(part)
     messages = []
     for parcel, part in zip(parcels, staged.cpu().split(sizes), strict=True):
-        start = _aligned(HEAD.size + len(parcel.outline))
+        start = _aligned(HEAD.size + len(parcel.pickles))
         data = part.new_empty(start + parcel.host.size + len(part))
-        head = HEAD.pack(len(data), len(parcel.outline)) + parcel.outline
-        data[: len(head)] = _as_tensor(head)
+        head = HEAD.pack(len(data), len(parcel.pickles)) + parcel.pickles
+        data[: len(head)] = torch.frombuffer(bytearray(head), dtype=torch.uint8)
         parcel.host.write(data[start:])
         data[start + parcel.host.size :] = part
         messages.append(data)
@@ -127,8 +150,7 @@ def pack(message: Any) -> Tensor:
 
 def opens_with(data: Tensor, word: str) -> bool:
     """Whether the message is a tuple that starts with `word`, even if it cannot be unpacked."""
-    opening = json.dumps([["tuple", word]]).removesuffix("]]").encode()
-    return data[HEAD.size :][: len(opening)].numpy().tobytes() == opening
+    return pickle.load(_pickles_in(data))[0] == word
 
 
 class Unpacker:
@@ -139,41 +161,38 @@ class Unpacker:
         self._kept: dict[int, Any] = {}
 
     def __call__(self, data: Tensor) -> Any:
-        _, length = HEAD.unpack(data[: HEAD.size].numpy().tobytes())
-        outline, kept, host_size = json.loads(data[HEAD.size :][:length].numpy().tobytes())
-        body = data[_aligned(HEAD.size + length) :]
-        self._sections, self._rest = {"cpu": body}, body[host_size:]
-        self._known = dict(self._kept)
-        message = self._value(outline)
+        stream = _pickles_in(data)
+        body = data[_aligned(HEAD.size + len(stream.getvalue())) :]
+        _, kept, host_size = pickle.load(stream)
+        sections, known = {"cpu": body}, dict(self._kept)
+
+        def fetch(kind: str, start: int, dtype: str, *shape: int) -> Tensor:
+            if kind not in sections:
+                sections[kind] = body[host_size:].to(landing(kind, self._device))
+            with torch.inference_mode(False):  # It then counts the writes to it.
+                return typed_view(sections[kind], start, getattr(torch, dtype), shape).clone()
+
+        message = self.unpickled(stream, fetch, known)
         if kept is not None:
-            self._kept = {slot: self._known[slot] for slot in kept}
-        self._sections, self._known = {}, {}
+            self._kept = {slot: known[slot] for slot in kept}
         return message
 
-    def _value(self, outline: Any) -> Any:
-        match outline:
-            case ["list" | "tuple" as kind, *items]:
-                return _SEQUENCES[kind](map(self._value, items))
-            case ["device", kind]:
-                return landing(kind, self._device)
-            case ["known", slot]:
-                return self._known[slot]
-            case ["tensor", slot, *place]:
-                self._known[slot] = self._tensor(*place)
-                return self._known[slot]
-            case ["pickle", slot, place, inner]:
-                load = staticmethod([*map(self._value, inner)].__getitem__)
-                unpickler = type("Unpickler", (pickle.Unpickler,), {"persistent_load": load})
-                stream = io.BytesIO(self._tensor(*place).numpy().tobytes())
-                self._known[slot] = unpickler(stream).load()
-                return self._known[slot]
-        return outline
+    def unpickled(self, stream: io.BytesIO, fetch: Callable[..., Tensor], known: Any) -> Any:
+        """`fetch` finds a tensor that was set aside, and `known` holds each slot's value."""
 
-    def _tensor(self, kind: str, start: int, dtype: str, shape: list[int]) -> Tensor:
-        if kind not in self._sections:
-            self._sections[kind] = self._rest.to(landing(kind, self._device))
-        with torch.inference_mode(False):  # It then counts the writes to it.
-            return typed_view(self._sections[kind], start, getattr(torch, dtype), shape).clone()
+        def find(name: Any) -> Any:
+            if type(name) is not tuple:
+                return landing(name, self._device) if type(name) is str else known[name]
+            slot, kind, *place = name
+            if kind == "pickle":
+                known[slot] = self.unpickled(io.BytesIO(*place), fetch, known)
+            else:
+                known[slot] = fetch(*place) if kind == "tensor" else fetch(*place).numpy()
+            return known[slot]
+
+        unpickler = _Unpickler(stream)
+        unpickler.find = find
+        return unpickler.load()
 
 
 def landing(kind: str, own: torch.device) -> torch.device:
@@ -190,5 +209,18 @@ def _aligned(size: int) -> int:
     return size + -size % _ALIGNMENT
 
 
-def _as_tensor(data: bytes) -> Tensor:
-    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+def _pickles_in(data: Tensor) -> io.BytesIO:
+    _, length = HEAD.unpack(data[: HEAD.size].numpy().tobytes())
+    return io.BytesIO(data[HEAD.size :][:length].numpy().tobytes())
+
+
+def _is_large_array(value: Any) -> bool:
+    """One whose memory torch can view."""
+    return (
+        type(value) is np.ndarray
+        and value.nbytes >= _LARGE_ARRAY
+        and value.dtype.char in "efdbhilB?"
+        and value.dtype.isnative
+        and value.flags.writeable
+        and all(stride >= 0 and stride % value.itemsize == 0 for stride in value.strides)
+    )

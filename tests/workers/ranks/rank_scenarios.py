@@ -15,7 +15,7 @@ from diffusers import StableDiffusionPipeline
 from helpers import batch_sizes, draw, quiet, seeded, use
 
 from picard_diffusion import DEMO_MODEL, parallelize, serve, speculate
-from picard_diffusion.workers.ranks.link import Link
+from picard_diffusion.workers.ranks.link import PeerLink
 from picard_diffusion.workers.ranks.wire import Packer
 
 RANK, DEVICE = 0, "cpu"
@@ -48,8 +48,8 @@ def shares():
     pipe = bundled()
     with (
         batch_sizes(pipe.unet) as sizes,
-        mock.patch.object(Link, "post", autospec=True, side_effect=Link.post) as send,
-        mock.patch.object(Packer, "_pickle", autospec=True, side_effect=Packer._pickle) as pickled,
+        mock.patch.object(PeerLink, "post", autospec=True, side_effect=PeerLink.post) as send,
+        mock.patch.object(Packer, "_whole", autospec=True, side_effect=Packer._whole) as pickled,
     ):
         output = draw(pipe, seed=RANK)
     counts = pickled.call_count, send.call_count

@@ -35,7 +35,7 @@ def test_a_fault_in_set_up_or_transfer_keeps_its_cause(cause):
         pytest.raises(RuntimeError, match=f"could not be set up: {cause}") as in_set_up,
     ):
         group.RankGroup(torch.device("cpu"), 1)
-    broken = link.Link(3, mock.Mock(**{"send.side_effect": fault}))
+    broken = link.PeerLink(3, mock.Mock(**{"send.side_effect": fault}))
     with pytest.raises(RuntimeError, match=f"3 failed with RuntimeError: {cause}") as in_sending:
         broken.post(torch.zeros(1, dtype=torch.uint8))
     assert in_set_up.value.__cause__ is in_sending.value.__cause__ is fault

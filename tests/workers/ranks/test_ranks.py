@@ -1,13 +1,12 @@
 """Real processes on gloo, over loopback. Each world runs its scenarios once, for several tests."""
 
-import multiprocessing
-
 import gpu_scenarios
 import pytest
 import rank_scenarios
 import split_scenarios
 import torch
-from helpers import assert_same, batch_sizes, draw, psnr, rank_environments, slow, use
+from helpers import assert_same, batch_sizes, draw, psnr, slow, use
+from worlds import launch, worlds_of
 
 LOSSES = {2: "main_rank_dies", 3: "last_rank_hangs", 4: "last_rank_dies"}
 EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "two_calls", "speculated"]
@@ -20,40 +19,7 @@ SCENARIOS = {
     4: EVERYWHERE,
 }
 
-
-def launch(size, scenarios, folder, device="cpu", play=rank_scenarios.play):
-    """Each rank's results. The rank that the world's last scenario loses saves those before it."""
-    context = multiprocessing.get_context("forkserver")  # It imports diffusers once for all.
-    context.set_forkserver_preload(["picard_diffusion.pipelines.parallel", "peft"])
-    ranks = [
-        context.Process(target=play, args=(environment, scenarios, folder, device))
-        for environment in rank_environments(size)
-    ]
-    try:
-        for rank in ranks:
-            rank.start()
-        for rank in ranks[:-1] if "last_rank_hangs" in scenarios else ranks:
-            rank.join(timeout=240)
-    finally:
-        for rank in ranks:
-            rank.kill()
-            rank.join()
-    return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(size)]
-
-
-@pytest.fixture(scope="module")
-def world(tmp_path_factory):
-    worlds = {}
-
-    def results(size, scenario):
-        if size not in worlds:
-            folder = tmp_path_factory.mktemp("ranks")
-            worlds[size] = launch(size, [*SCENARIOS[size], LOSSES[size]], folder)
-        return [rank.get(scenario) for rank in worlds[size]]
-
-    return results
-
-
+world = worlds_of({size: [*SCENARIOS[size], loss] for size, loss in LOSSES.items()})
 every_size = pytest.mark.parametrize("size", [2, slow(3), slow(4)])
 
 
@@ -73,8 +39,8 @@ def test_each_rank_does_its_share_and_returns_the_same_image(world, size):
     for rank, done in enumerate(sizes):
         assert done == [share for n in rows if (share := len(range(rank, n, size)))]
 
-    # The layout of a call for each; from a worker, its greeting. Nothing for a round.
-    assert pickles == (size - 1, *[1] * (size - 1))
+    # The layout of a call goes to each worker once, and not with every round.
+    assert pickles == (size - 1, *[0] * (size - 1))
     # All but a greeting, and the result's sizes, pickle and image.
     assert reports[0].messages == sum(sent) - 4 * (size - 1)
     assert reports[0].messages <= 2 * (size - 1) * reports[0].rounds

@@ -4,7 +4,7 @@ import pytest
 import split_scenarios
 import torch
 from helpers import assert_same
-from test_ranks import launch
+from worlds import launch, worlds_of
 
 pytestmark = pytest.mark.slow
 
@@ -14,18 +14,7 @@ SCENARIOS = {
     4: [*FAMILIES, "edited", "served", "refusals", "group_fails", "one_rank_fails"],
 }
 
-
-@pytest.fixture(scope="module")
-def world(tmp_path_factory):
-    worlds = {}
-
-    def results(size, scenario):
-        if size not in worlds:
-            folder = tmp_path_factory.mktemp("ranks")
-            worlds[size] = launch(size, SCENARIOS[size], folder, play=split_scenarios.play)
-        return [rank[scenario] for rank in worlds[size]]
-
-    return results
+world = worlds_of(SCENARIOS, split_scenarios.play)
 
 
 @pytest.mark.parametrize(
