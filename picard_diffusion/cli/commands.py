@@ -55,7 +55,7 @@ def generate(config: Path | None, allow_pickle: bool, **flags: Any) -> None:
 
         from ..loading.models import is_video_model
         from .generate import OutputMaker
-        from .sampler import JobSampler, run_with_sampler
+        from .job_sampler import JobSampler, run_with_sampler
 
         is_video = is_main_rank() and is_video_model(jobs[0].settings)
         planned = plan_paths(run, jobs, finished, is_video) if is_main_rank() else []

@@ -15,9 +15,9 @@ from ..psnr import psnr
 from ..report import Report
 from ..settings.model import Settings
 from .comparison import comparison_png
+from .job_sampler import JobSampler, sequential
 from .jobs import OutputJob
 from .outputs import comparison_path, encode, save, sequential_twin
-from .sampler import JobSampler, sequential
 
 _SEQUENTIAL = "sequential too"
 

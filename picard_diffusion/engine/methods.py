@@ -12,7 +12,7 @@ from ..objects.flat import is_float
 from ..objects.standin import StandIn
 from ..objects.trees import leaves_of
 from ..rehearsal.copies import Copies
-from ..rehearsal.copies.names import Vocabulary
+from ..rehearsal.copies.vocabulary import Vocabulary
 from ..rehearsal.endings import is_for_the_caller
 from ..rehearsal.isolation import isolated
 

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from ..objects.trees import map_tensors, same
 from ..rehearsal.copies import Copies
-from ..rehearsal.copies.names import Vocabulary, is_trusted
 from ..rehearsal.copies.tensors import unwatched
+from ..rehearsal.copies.vocabulary import Vocabulary, is_trusted
 from ..rehearsal.endings import is_for_the_caller
 from ..rehearsal.isolation import isolated
 from ..scheduler import PicardScheduler

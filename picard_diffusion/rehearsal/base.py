@@ -12,8 +12,8 @@ from ..rounds.comparisons import Comparisons
 from ..workers.evaluation import delivered
 from .copies import Copies
 from .copies.inert import stopping
-from .copies.names import Vocabulary
 from .copies.tensors import unwatched
+from .copies.vocabulary import Vocabulary
 from .endings import Stop, is_for_the_caller
 from .isolation import isolated
 

@@ -31,11 +31,11 @@ from typing import Any
 from ..objects.variables import MISSING
 from .copies import Copies
 from .copies.inert import SilentBar
-from .copies.names import is_trusted
 from .copies.tensors import unwatched
+from .copies.vocabulary import is_trusted
 from .endings import Stop, is_for_the_caller
+from .iterations import remaining
 from .positions import LOOPS, Position
-from .turns import remaining
 
 _BARS = ("progress_bar", "tqdm", "trange")
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)

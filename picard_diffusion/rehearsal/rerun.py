@@ -17,8 +17,8 @@ from ..objects.trees import leaves_of
 from ..rounds.call import Answered, Call
 from .base import NO_REPEAT, Rehearsal
 from .copies import Copies
-from .copies.names import Vocabulary
-from .copies.streams import NUMPY_STREAM, PYTHON_STREAM
+from .copies.seeding import NUMPY_STREAM, PYTHON_STREAM
+from .copies.vocabulary import Vocabulary
 
 #: Code that uses one of these names may keep state outside Python, of which there is no copy.
 _OUTSIDE = re.compile("save[zt_]?.*|write(_text|_bytes)?|tofile|putenv|execute|touch")

@@ -12,8 +12,8 @@ from unittest import mock
 import diffusers
 
 from picard_diffusion import parallelize, serve
+from picard_diffusion.cli import job_sampler
 from picard_diffusion.cli import main as command
-from picard_diffusion.cli import sampler
 
 from .common import on_ranks, print_table
 from .panel import PANEL
@@ -56,7 +56,7 @@ def forecast(model: str, case: Case, counts: list[int]) -> list[dict]:
     flags = f"--seed {SEED} --steps {case.steps} --guidance {case.guidance} --json".split()
     flags += ["--model", PANEL[model].source, "--gpus", ",".join(map(str, counts))]
     with (
-        mock.patch.object(sampler, "run_with_pipeline", run_slowed),
+        mock.patch.object(job_sampler, "run_with_pipeline", run_slowed),
         contextlib.redirect_stdout(io.StringIO()) as printed,
     ):
         command(["tune", prompt, *flags], standalone_mode=False)

@@ -17,7 +17,7 @@ from diffusers import FluxTransformer2DModel, WanTransformer3DModel
 from picard_diffusion.rounds.call import flattened
 from picard_diffusion.workers.batch import Batch
 from picard_diffusion.workers.evaluation import Networks
-from picard_diffusion.workers.threads.copies import Replicas as Copies
+from picard_diffusion.workers.threads.copies import Replicas
 from picard_diffusion.workers.threads.runner import ThreadRunner
 
 from .common import print_table
@@ -79,7 +79,7 @@ def main(args) -> None:
 def measure(network, arguments, repeats: int) -> dict[str, list[str]]:
     """A round of one call for each thread, against the same calls one after another."""
     arguments |= {"encoder_hidden_states": torch.randn(1, 4, WIDTH), "timestep": torch.ones(1)}
-    networks, copies = Networks({"network": network.eval()}), Copies()
+    networks, copies = Networks({"network": network.eval()}), Replicas()
     batch = Batch.whole(flattened("network", (), arguments))
 
     def follow() -> None:

@@ -12,7 +12,7 @@ from helpers import slow, use
 from PIL import Image
 from terminal import EXACT, assert_stock_image, pixels, refusal, run
 
-from picard_diffusion.cli import generate, main, sampler
+from picard_diffusion.cli import generate, job_sampler, main
 
 FEW = "--steps 1 --window 1 --device cpu --json"
 
@@ -83,7 +83,7 @@ def test_resume_makes_what_is_missing_with_the_seeds_of_the_first_run(output, na
         [(_, _, seed)] = made(CliRunner().invoke(main, ["generate", *shlex.split(flags)]))
     rest = [(name.format(f"000{k}"), "a bag", seed + (k - 1) % 2) for k in (2, 3, 4)]
     assert made(run(flags)) == rest
-    monkeypatch.delattr(sampler, "run_with_pipeline")  # No model is loaded for nothing.
+    monkeypatch.delattr(job_sampler, "run_with_pipeline")  # No model is loaded for nothing.
     assert run(flags).stderr == "4 of 4 outputs are finished already.\n"
 
 

@@ -16,7 +16,7 @@ from PIL import Image, ImageDraw
 from terminal import EXACT, QUICK, assert_stock_image, pixels, refusal, run
 
 from picard_diffusion import Report
-from picard_diffusion.cli import main, sampler
+from picard_diffusion.cli import job_sampler, main
 from picard_diffusion.cli.generate import Outcome
 from picard_diffusion.loading import calls
 from picard_diffusion.settings.model import Settings
@@ -63,14 +63,14 @@ def test_nothing_is_replaced_unasked():
 
 
 def test_ctrl_c_keeps_the_finished_images(monkeypatch):
-    arguments = sampler.call_arguments
+    arguments = job_sampler.call_arguments
 
     def interrupted(pipe, settings, *images):
         if settings.seed == 3:
             raise KeyboardInterrupt
         return arguments(pipe, settings, *images)
 
-    monkeypatch.setattr(sampler, "call_arguments", interrupted)
+    monkeypatch.setattr(job_sampler, "call_arguments", interrupted)
     result = CliRunner().invoke(main, shlex.split(f"generate 'a bag' -n 5 -o out.png {QUICK}"))
     assert result.exit_code == 130
     assert sorted(path.name for path in Path().iterdir()) == ["out-0001.png", "out-0002.png"]

@@ -67,7 +67,7 @@ def tune(
         inputs = InputReader()
         jobs = seeded(jobs_of(settings, run, inputs), {}, default=0)
 
-        from ..sampler import JobSampler, run_with_sampler
+        from ..job_sampler import JobSampler, run_with_sampler
         from .forecast import forecast
         from .measuring import with_prompts
         from .tolerance import choose_tolerance

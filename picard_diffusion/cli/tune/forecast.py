@@ -17,8 +17,8 @@ from ...engine.window.costs import Costs
 from ...loading.calls import CallResult
 from ...observer import Observer
 from ...settings.model import Settings
+from ..job_sampler import JobSampler
 from ..progress import sampling_bar
-from ..sampler import JobSampler
 from .measuring import Printout, Trial, after_first_step, table
 
 _MEANING = (

@@ -14,7 +14,7 @@ from ...notes import note
 from ...observer import Observer
 from ...psnr import psnr
 from ...settings.model import Settings
-from ..sampler import JobSampler
+from ..job_sampler import JobSampler
 
 _PROMPT = "a red sneaker"
 

@@ -3,7 +3,7 @@
 from ...loading.modular import guided
 from ...pipelines import calibrate
 from ...settings.model import Settings
-from ..sampler import JobSampler, scheduler_key
+from ..job_sampler import JobSampler, scheduler_key
 from .measuring import Printout, json_psnr, psnr_cell, table
 
 

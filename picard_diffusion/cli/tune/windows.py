@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...engine.window.tuning import AutomaticWindow
 from ...loading.calls import CallResult
 from ...settings.model import Settings
-from ..sampler import JobSampler
+from ..job_sampler import JobSampler
 from .measuring import Printout, Trial, after_first_step, table
 
 _GAIN = 1.05  # A smaller one is within the noise of a timing.

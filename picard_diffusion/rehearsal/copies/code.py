@@ -21,8 +21,8 @@ from ...objects.names import names_in
 from ...objects.origins import is_library_module
 from ...objects.variables import MISSING, PLAIN, cell_contents
 from .inert import SilentBar, UnstartedThread, brief_wait, ignore, is_bar, is_live
-from .names import EVERY_NAME, IMPLICIT, is_trusted
-from .streams import SEEDING
+from .seeding import SEEDING
+from .vocabulary import EVERY_NAME, IMPLICIT, is_trusted
 
 if TYPE_CHECKING:
     from .objects import Copies

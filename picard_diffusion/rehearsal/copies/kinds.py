@@ -25,8 +25,8 @@ from torch import Tensor
 from ...objects.classes import has_config, is_config, is_pure_python
 from ...objects.origins import is_our_module
 from .inert import PrivateVariable, is_bar, is_live
-from .names import is_trusted
-from .streams import STREAMS
+from .seeding import STREAMS
+from .vocabulary import is_trusted
 
 _UNCHANGING = {"PIL", "_pytest", "fractions", "inspect", "os", "pathlib", "typing", "uuid"}
 _TREATMENTS: list[tuple[Any, str]] = [

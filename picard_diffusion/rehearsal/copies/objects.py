@@ -24,10 +24,10 @@ from ...objects.variables import MISSING, PLAIN
 from .code import Code
 from .inert import Inert, PrivateVariable, SilentBar, Uncopyable
 from .kinds import blank, treatment_of
-from .names import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
-from .networks import LazyDict, fill_module
-from .streams import Seeding, copied_stream
+from .seeding import Seeding, copied_stream
 from .tensors import Tensors, unwatched
+from .torch_modules import LazyDict, fill_module
+from .vocabulary import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
 
 #: Given an object and the copies, what a rehearsal gets in its place. None leaves it to be copied.
 Substitute = Callable[[Any, "Copies"], Any]
