@@ -102,7 +102,7 @@ class Evaluator:
     def require_steady_helpers(self, is_late: bool = False) -> None:
         """A helper's call is put off until its denoiser's, so what its code reads must stay."""
         for name, watch in self._helper_watches.items():
-            for change in (change for view in watch.reach.views for change in view.changes()):
+            for change in watch.variables.changes():
                 doubt = ", so this step may be off" if is_late else ""
                 raise CannotParallelize(f"the loop sets {change.name}, which {name} reads{doubt}")
 

@@ -16,6 +16,7 @@ from torch.utils.hooks import RemovableHandle
 from .. import internals
 from ..objects import views
 from ..objects.full_reach import FullReach
+from ..objects.glance import Glance
 from ..objects.names import usage_of
 from ..objects.origins import is_foreign_function, is_foreign_module, is_library_module
 from ..objects.views import Change
@@ -39,6 +40,7 @@ class NetworkWatch:
     Attributes:
         survey: The networks' parts and code.
         reach: What their unknown code can read.
+        variables: Tells which of those variables have changed.
     """
 
     def __init__(self, models: list[Any], for_traces: bool = False) -> None:
@@ -58,7 +60,7 @@ class NetworkWatch:
 
     def reads_changed(self) -> bool:
         """Whether anything differs that their unknown code reads. This looks at no layer."""
-        return any(view.changes() for view in self.reach.views) or bool(self._read.written())
+        return bool(self.variables.changes() or self._read.written())
 
     def changes(self) -> Iterator[Change]:
         """All that differs, which takes longer to find than whether anything does."""
@@ -95,15 +97,18 @@ class NetworkWatch:
             self.follow_reads()
             return were_written
         if all(map(_is_of_a_number, self.changes())):
-            for snapshot in (self._own, self._classes, *self._patches, *self.reach.views):
-                snapshot.refresh()
+            self._own.refresh()
+            self._classes.refresh()
+            for view in (*self._patches, *self.reach.views):
+                view.refresh()
+            self.variables = Glance(self.reach.views)
         else:
             self._take_all()
         return True
 
     def follow_reads(self) -> None:
         """Bring up to date what their unknown code reads."""
-        changes = [change for view in self.reach.views for change in view.changes()]
+        changes = self.variables.changes()
         if self._read.written() or not all(map(_is_of_a_number, changes)):
             self._take_reach()
         else:
@@ -144,7 +149,7 @@ class NetworkWatch:
 
     def _take_reach(self) -> None:
         self.reach = self.survey.reach(self._roots, with_writes=self._for_traces)
-        self._read = _Writes(self.reach.tensors)
+        self.variables, self._read = Glance(self.reach.views), _Writes(self.reach.tensors)
 
     def _views(self) -> Iterator[views.View]:
         return chain(self.reach.views, self._own.views(), self._classes.views(), self._patches)

@@ -120,7 +120,7 @@ def equal(one: Any, other: Any) -> bool | Tensor:
 
 def opened(value: Any) -> Any:
     """The `Opener` of containers, and of objects that are no more than their attributes."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind is tuple or kind is dict or kind is list:
         return opened_container(value)
     if _is_atom(kind):

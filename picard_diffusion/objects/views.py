@@ -83,18 +83,18 @@ class Attributes(View):
         keys: Collection[str] | None,
         counts: Callable[[Any], bool] | None = None,
     ) -> None:
-        self._keys, self._counts = keys, counts
+        self.keys, self._counts = keys, counts
         super().__init__(name, owner)
 
     def read(self) -> dict[str, Any]:
         held = attributes_of(self.owner)
-        keys = [*held] if self._keys is None else held.keys() & self._keys
+        keys = [*held] if self.keys is None else held.keys() & self.keys
         values = {key: real(held.get(key, MISSING)) for key in keys}
         return {k: v for k, v in values.items() if self._counts(v)} if self._counts else values
 
     def changes(self) -> list[Change]:
         held, saved = attributes_of(self.owner), self.saved
-        keys = held.keys() if self._keys is None else held.keys() & self._keys
+        keys = held.keys() if self.keys is None else held.keys() & self.keys
         is_same = keys == saved.keys() and all(map(is_, map(held.get, saved), saved.values()))
         return [] if is_same else super().changes()
 
@@ -117,7 +117,7 @@ class Slots(Attributes):
     changes = View.changes
 
     def read(self) -> dict[str, Any]:
-        return {key: real(getattr(self.owner, key, MISSING)) for key in self._keys or ()}
+        return {key: real(getattr(self.owner, key, MISSING)) for key in self.keys or ()}
 
     def write(self, key: str, value: Any) -> None:
         assign(self.owner, key, value)

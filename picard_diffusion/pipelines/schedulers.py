@@ -14,6 +14,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor, nn
 
 from ..objects.trees import map_tensors, same
+from ..objects.variables import PLAIN
 from ..rehearsal.copies import Copies
 from ..rehearsal.copies.tensors import unwatched
 from ..rehearsal.copies.vocabulary import Vocabulary, is_trusted
@@ -88,17 +89,18 @@ class RehearsedStep:
         names = _names_in_step(kind)
         draws = names is not None and "randn_tensor" in names
 
-        def on_copies(args: Any, kwargs: Any) -> Any:
-            def cloned(tree: Any) -> Any:
-                return map_tensors(lambda x: copies.tensors.current(x).clone(), tree)
+        def cloned(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return copies.tensors.current(value).clone()
+            return value if type(value) in PLAIN else map_tensors(cloned, value)
 
+        def on_copies(args: Any, kwargs: Any) -> Any:
             if state:
-                attributes.update(cloned({k: attributes[k] for k in state if k in attributes}))
+                attributes.update({k: cloned(attributes[k]) for k in state if k in attributes})
                 state.clear()
             if draws and kwargs.get("generator") is None:  # It would use the global stream.
                 kwargs["generator"] = copies.streams.default(args[0].device)
-            args, kwargs = cloned((args, kwargs))
-            return stock(*args, **kwargs)
+            return stock(*map(cloned, args), **{k: cloned(v) for k, v in kwargs.items()})
 
         def step(*args: Any, **kwargs: Any) -> Any:
             is_usual = 0 < len(args) <= 3 and isinstance(args[0], Tensor)

@@ -34,6 +34,7 @@ class Call:
     """
 
     __slots__ = ("_latents", "boxes", "flat", "index", "place", "shapes", "step")
+    _latents: list[Tensor] | None
 
     def __init__(self, flat: Flat, index: int = 0, step: int = 0, place: int = 0) -> None:
         self.flat, self.shapes = flat, flat.shapes
@@ -58,7 +59,7 @@ class Call:
 
     def set_boxes(self, boxes: dict[int, Box]) -> None:
         self.boxes = boxes
-        self._latents: list[Tensor] | None = None
+        self._latents = None
 
     def differs_only_in_latents(self, other: "Call") -> bool:
         """It goes by identity, so one call's snapshot must have been taken against the other."""

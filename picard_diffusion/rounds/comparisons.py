@@ -38,7 +38,7 @@ class Comparisons:
     def checked(self, rehearse: Callable[[], T]) -> T:
         """The result of `rehearse`, which runs again if it has assumed something wrong."""
         if self._mistakes < _MOST_MISTAKES:
-            self._assumed = assumed = []
+            self._assumed = assumed = list[tuple[bool | Tensor, bool]]()
             try:
                 result = rehearse()
             finally:

@@ -14,6 +14,8 @@ from torch.overrides import TorchFunctionMode
 
 from picard_diffusion.networks.descriptions import build_of
 from picard_diffusion.networks.watch import NetworkWatch
+from picard_diffusion.objects.glance import Glance
+from picard_diffusion.objects.views import Attributes
 from picard_diffusion.pipelines.mirror import pipelines_held_by
 
 
@@ -202,3 +204,20 @@ def test_a_layer_in_torchscript():
         network[1] = nn.Hardtanh(step, step + 1)
 
     assert_followed(network, write, "Sequential.1")
+
+
+@pytest.mark.parametrize("change", ["set", "add", "delete", "go back"])
+def test_a_glance_at_many_views_misses_no_change(change):
+    kind = type("Settings", (), {"step": 0, "unnamed": 0})
+    glance = Glance([view := Attributes("Settings", kind, {"step", "later"})])
+    kind.unnamed = 1
+    assert not glance.changes()
+    if change == "go back":  # To the value that the glance has seen, but the view no longer holds.
+        kind.step = 1
+        view.refresh()
+        kind.step = 0
+    elif change == "delete":
+        del kind.step
+    else:
+        setattr(kind, "step" if change == "set" else "later", 1)
+    assert [one.key for one in glance.changes()] == ["later" if change == "add" else "step"]

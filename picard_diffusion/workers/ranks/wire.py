@@ -109,6 +109,7 @@ class Packer:
         has_numbers = isinstance(value, Tensor) or _is_large_array(value)
         if not (has_numbers or remembers):
             return None
+        name: Any
         if id(value) in self._sent:
             name = slot = self._sent[id(value)][1]
         elif not has_numbers:
