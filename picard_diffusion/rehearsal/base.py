@@ -52,10 +52,12 @@ class Rehearsal(ABC):
 
     Attributes:
         ending: Why the last run ended, if not because the loop did, or had gone far enough.
+        was_barred: Whether that was something which no rehearsal may do, rather than an error.
     """
 
     def __init__(self) -> None:
         self.ending: str | None = None
+        self.was_barred = False
         self.comparisons, self._vocabulary = Comparisons(), Vocabulary()
         self._running: tuple[int, Copies] | None = None
 
@@ -74,12 +76,12 @@ class Rehearsal(ABC):
         """Hand `guess` the present call and each later one. False if it never came to that call."""
         self._present: Call | None = present
         self._guess, self.ending, self._has_stopped = guess, None, False
-        copies = self._new_copies()
+        self.was_barred, copies = False, self._new_copies()
         try:
             self._running = threading.get_ident(), copies
             isolated(copies, lambda: self._run(copies))
         except Stop as stop:
-            self.ending = str(stop) or None
+            self.ending, self.was_barred = str(stop) or None, bool(str(stop))
         except BaseException as error:
             self._running = None
             if is_for_the_caller(error):

@@ -61,7 +61,7 @@ class Rerun(Rehearsal):
         self._last = answered.call
 
     def strayed(self, present: Call) -> BaseException:
-        if self.ending and "cannot be" in self.ending:
+        if self.was_barred:
             return CannotParallelize(f"the loop does not repeat itself, as {self.ending}")
         return (
             StartOver() if present.index and self.writes_outside else CannotParallelize(NO_REPEAT)
@@ -77,7 +77,7 @@ class Rerun(Rehearsal):
         answer = self._answers.pop()
         reached = self.run(self._last, lambda _: answer)
         if not reached or self.ending:
-            return reached or "cannot be" in (self.ending or "")
+            return reached or self.was_barred
         ours, theirs = _numbers_in(value), self._value
         return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
 

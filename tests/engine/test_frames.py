@@ -6,6 +6,7 @@ import importlib
 import sys
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from diffusers import DiffusionPipeline
@@ -231,7 +232,7 @@ def test_state_that_cannot_be_found_is_named(tmp_path):
         (count := tmp_path / "count").write_text("")
         for t in TIMES:
             v = pipe.unet(x, t)
-            count.write_text(count.read_text() + ".")
+            np.zeros(len(count.read_text()) + 1, np.uint8).tofile(count)
             x = x - v * len(count.read_text()) / STEPS**2
         return x
 

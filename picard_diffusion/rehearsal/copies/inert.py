@@ -6,6 +6,7 @@ import inspect
 import itertools
 import queue
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,9 +16,9 @@ from ..endings import Stop
 
 #: The objects of these packages are shared on purpose.
 _LIVE = {
-    *("_asyncio", "_io", "_queue", "_socket", "_thread", "asyncio", "concurrent", "loguru"),
-    *("logging", "mmap", "multiprocessing", "queue", "socket", "sqlite3", "subprocess"),
-    *("tempfile", "threading"),
+    *("_asyncio", "_csv", "_io", "_queue", "_socket", "_thread", "asyncio", "concurrent"),
+    *("logging", "loguru", "mmap", "multiprocessing", "queue", "socket", "sqlite3"),
+    *("subprocess", "tempfile", "threading"),
 }
 _BARS = ("tqdm.", "rich.progress.Progress", "gradio.helpers.Progress")
 #: The methods that only tell, and so can be asked of the real object.
@@ -26,14 +27,21 @@ _ANSWERS = {"acquire": True, "empty": True, "qsize": 0}
 _MOST_WAITS = 20_000
 _ORDERS = {
     *("call_soon", "call_soon_threadsafe", "clear", "close", "flush", "full", "locked", "notify"),
-    *("notify_all", "put", "put_nowait", "release", "send", "sendall", "set", "submit"),
-    *("task_done", "write", "writelines"),
+    *("notify_all", "put", "put_nowait", "release", "send", "sendall", "set"),
+    *("set_result", "task_done", "write", "writelines", "writerow", "writerows"),
     *("critical", "debug", "error", "exception", "info", "log", "warning", "warning_once"),
 }
 
 
 def ignore(*args: Any, **kwargs: Any) -> None:
     """Stands for `print`, or another function that is called only for its effect."""
+
+
+def finished(*args: Any, **kwargs: Any) -> Future[Any]:
+    """Stands for handing work to another thread. It is not done, so its result cannot be used."""
+    future = Future[Any]()
+    future.set_result(Uncopyable(future))
+    return future
 
 
 def stopping(reason: str) -> Callable[..., Any]:
@@ -137,6 +145,8 @@ class Inert(StandIn):
                 return wait
             if key == "get_nowait":
                 return queue.SimpleQueue().get_nowait
+            if key == "submit":
+                return finished
             if key in _ANSWERS or key in _ORDERS:
                 return lambda *args, **kwargs: _ANSWERS.get(key)
             return stopping(f"it calls `{name}.{key}` between steps")

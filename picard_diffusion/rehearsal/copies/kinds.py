@@ -5,6 +5,7 @@ import contextvars
 import enum
 import functools
 import os
+import pathlib
 import threading
 import weakref
 from collections import deque
@@ -20,6 +21,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL.Image import Image
 from torch import Tensor
 
 from ...objects.classes import has_config, is_config, is_pure_python
@@ -29,6 +31,7 @@ from .seeding import STREAMS
 from .vocabulary import is_trusted
 
 _UNCHANGING = {"PIL", "_pytest", "fractions", "inspect", "os", "pathlib", "typing", "uuid"}
+_STATEFUL = {"_ctypes", "_hashlib", "zlib"}  # Their native objects change as they are used.
 _TREATMENTS: list[tuple[Any, str]] = [
     (Tensor, "_tensor"),
     (np.ndarray, "_array"),
@@ -44,24 +47,32 @@ _TREATMENTS: list[tuple[Any, str]] = [
     (contextvars.ContextVar | PrivateVariable, "_variable"),
     (threading.local, "_thread_local"),
     (bytearray | array.array, "_bytes"),
+    (memoryview, "_native"),
+    (type(functools.cache(print)), "_cached"),
     (SimpleNamespace, "_instance"),
 ]
 
 
 @functools.lru_cache(maxsize=1024)
-def treatment_of(kind: type) -> str:
+def treatment_of(kind: Any) -> str:
     """The name of the method of `Copies` that begins a copy of such an object."""
     home = kind.__module__
     if kind.__name__ == "_Module" and is_our_module(home):
         return "_module"
     if kind is type(os.environ):
         return "_environment"
+    if issubclass(kind, pathlib.Path):
+        return "_path"
+    if issubclass(kind, Image):
+        return "_image"
     if is_config(kind) or home.partition(".")[0] in _UNCHANGING:
         return "_shared"
     if found := next((name for kinds, name in _TREATMENTS if issubclass(kind, kinds)), None):
         return found
     if is_our_module(home) and not has_config(kind):
         return "_shared"
+    if any(base.__module__ in _STATEFUL for base in kind.__mro__) and "__call__" not in dir(kind):
+        return "_native"
     if is_bar(kind):
         return "_bar"
     if is_live(kind):

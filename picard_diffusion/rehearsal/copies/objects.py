@@ -7,10 +7,7 @@ import weakref
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from types import (
-    MethodType,
-    ModuleType,
-)
+from types import MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,11 +19,13 @@ from ...objects.interruptions import is_interruption
 from ...objects.rng import PrivateStreams
 from ...objects.variables import MISSING, PLAIN
 from .code import Code
+from .effects import UnsavedImage, UnwrittenPath
 from .inert import Inert, PrivateVariable, SilentBar, Uncopyable
 from .kinds import blank, treatment_of
 from .seeding import Seeding, copied_stream
 from .tensors import Tensors, unwatched
 from .torch_modules import LazyDict, fill_module
+from .user_classes import Classes
 from .vocabulary import EVERY_NAME, Vocabulary, is_trusted, knows_pipelines
 
 #: Given an object and the copies, what a rehearsal gets in its place. None leaves it to be copied.
@@ -59,7 +58,7 @@ class Copies:
         self.vocabulary, self.is_snapshot = vocabulary, is_snapshot
         self._substitute, self._source = substitute, source
         self.streams: PrivateStreams = PrivateStreams(source.streams if source else None)
-        self.tensors, self.code = Tensors(self.streams), Code(self)
+        self.tensors, self.code, self._classes = Tensors(self.streams), Code(self), Classes(self)
         self.seeding = Seeding(self.streams, self.of)
         self._copies: dict[int, Any] = {}
         self._originals: dict[int, Any] = {}
@@ -102,7 +101,7 @@ class Copies:
         """Open a network's argument as `Flat.of` does, but name the real class of a copy."""
         if (found := opened(value)) is None:
             return None
-        if (kind := found[0]) is LazyDict or kind in self.code.classes:
+        if (kind := found[0]) is LazyDict or kind in self._classes.copied:
             return dict if kind is LazyDict else self.original(kind), *found[1:]
         return found
 
@@ -149,7 +148,7 @@ class Copies:
         """A new copy, which `settle` will fill."""
         try:
             if issubclass(kind := type(real), type):
-                return self.code.kind(real)
+                return self._classes.copy_of(real)
             return getattr(self, treatment_of(self.original(kind)))(real)
         except Exception as error:  # A class can resist in any way.
             if is_interruption(error):
@@ -236,7 +235,7 @@ class Copies:
         if kind is LazyDict or (kind is dict and len(real) > _WIDEST and not self.is_snapshot):
             return LazyDict(real, self.of)
         base: Any = next(k for k in (OrderedDict, dict, list, deque, set) if isinstance(real, k))
-        made = base.__new__(kind)
+        made = base.__new__(self.shell(kind))
         items = [*base.items(real)] if isinstance(real, dict) else [*base.__iter__(real)]
         if isinstance(real, defaultdict):
             made.default_factory = self.shell(real.default_factory)
@@ -335,6 +334,15 @@ class Copies:
 
     def _bytes(self, real: Any) -> Any:
         return copy.copy(real)
+
+    def _path(self, real: Any) -> Any:
+        return real if self.is_snapshot else UnwrittenPath(real)
+
+    def _image(self, real: Any) -> Any:
+        return real.copy() if self.is_snapshot else UnsavedImage.of(real.copy())
+
+    def _cached(self, real: Any) -> Any:
+        return self.code.cached(real)
 
     def _variable(self, real: Any) -> Any:
         return PrivateVariable(real, self.shell, self.of)

@@ -119,7 +119,7 @@ def _is_ordinary(value: Any) -> bool:
 def _targets(effect: str | None, args: Any, kwargs: dict[str, Any]) -> Any:
     if effect == "writes" or kwargs.get("inplace"):
         return args[0] if args else next(iter(kwargs.values()))
-    return kwargs.get("out")
+    return (args[1:], kwargs) if effect == "averages" else kwargs.get("out")
 
 
 @functools.cache
@@ -128,6 +128,8 @@ def _effect_of(name: str) -> str | None:
         return "reshapes"
     if name in _WRITES or (name.endswith("_") and not name.endswith("__")):
         return "writes"
-    if "dropout" in name or name == "gumbel_softmax":
+    if "dropout" in name or name in ("gumbel_softmax", "rrelu"):
         return "drops"
+    if name in ("batch_norm", "instance_norm"):
+        return "averages"
     return "draws" if name in DRAWS else None

@@ -11,18 +11,29 @@ from ...objects.names import names_in
 from ...objects.origins import is_foreign_module
 
 #: The methods that code can call without naming them.
-IMPLICIT = frozenset({"__call__", "__enter__", "__exit__", "__getitem__", "__next__", "forward"})
+IMPLICIT = frozenset({"forward"}).union(
+    f"__{name}__" for name in ("call", "enter", "exit", "getattr", "getitem", "next", "setitem")
+)
 
 #: In a vocabulary, this says that the code may use any attribute.
 EVERY_NAME = "*"
 
-_NUMERIC = {"cv2", "kornia", "torchsde"}
+_STATELESS = {"cv2", "kornia", "pydantic", "pydantic_core", "torchsde"}
 
 
 @functools.cache
 def is_trusted(module: str | None) -> bool:
     """Whether the module's code keeps no loop's state in its globals, so it can run as it is."""
-    return not is_foreign_module(module or "") or (module or "").partition(".")[0] in _NUMERIC
+    return not is_foreign_module(module or "") or (module or "").partition(".")[0] in _STATELESS
+
+
+def has_own_code(function: Any) -> bool:
+    """Whether it is a Python function of which some layer of wrapping is not trusted."""
+    while type(function) is FunctionType:
+        if not is_trusted(function.__globals__.get("__name__")):
+            return True
+        function = vars(function).get("__wrapped__")
+    return False
 
 
 class Vocabulary:
