@@ -119,7 +119,7 @@ class Scout:
         if self.rehearsal.is_unverified:
             again = survey(lambda leaf: leaf, plain)
             if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):
-                raise CannotParallelize(f"{NO_REPEAT}; if it keeps state, this result may be off")
+                raise CannotParallelize(NO_REPEAT)
 
     def whole_run(
         self, present: Call, known: Sequence[Answered], most: int = MOST_STEPS

@@ -4,7 +4,7 @@ import functools
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
@@ -16,10 +16,8 @@ from ..internals import parameters_of
 from ..networks.parts import parts_of
 from ..objects.full_reach import FullReach
 from ..objects.modes import device_of
-from ..observer import STOCK
 from ..options import Devices, Options
-from ..rehearsal.base import NO_REPEAT
-from ..rehearsal.rerun import Rerun, StartOver
+from ..rehearsal.rerun import Rerun
 from ..report import Report
 from ..workers.dispatch import run_on_workers
 from ..workers.evaluation import Networks
@@ -30,14 +28,10 @@ from .target import Target
 
 T = TypeVar("T")
 
-_IN_TURN = 'pass window=1 and fidelity="same"'
-_AGAIN = (
-    f"Sampling again, sequentially: {NO_REPEAT}. If it has state that it does not reset when it "
-    f"starts, the value may differ from the plain loop's: {_IN_TURN}."
-)
 _CHANGED = (
     "The loop does not repeat itself: it gave another value when it ran again. That does no harm "
-    f"if another thread or the clock has steered it. If it keeps state outside Python, {_IN_TURN}."
+    "if another thread or the clock has steered it. If it keeps state outside Python, pass "
+    'window=1 and fidelity="same".'
 )
 
 
@@ -66,7 +60,7 @@ def speculate(
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
     The loop runs once for real, and again for each round on guesses and on private copies of its
-    variables. Effects outside Python, such as commands to a robot, happen several times. No
+    variables. Effects of native code, such as commands to a robot, may happen several times. No
     gradient flows through the network's answers.
 
     Args:
@@ -128,20 +122,12 @@ def _run(
 
     given, uses_layers = (loop, networks[NAME]), dict[str, bool]()
     with closing(Rerun(run, given)) as rerun:
-        target = Target(networks, models, rerun)
-        request = Request(target, runner, options)
-        with suppress(StartOver), request.answering():
+        request = Request(Target(networks, models, rerun), runner, options)
+        with request.answering():
             value = run(*given)
-            repeats = request.is_sequential or rerun.repeats(value)
-            if not (repeats or rerun.writes_outside):
+            if not (request.is_sequential or rerun.repeats(value)):
                 warnings.warn(_CHANGED, RuntimeWarning, stacklevel=2)
-            if repeats or not rerun.writes_outside:
-                return Speculation(value, _report_of(request))
-        warnings.warn(_AGAIN, RuntimeWarning, stacklevel=2)
-        rerun.rewind()
-    request = Request(target, runner, replace(options, _observer=STOCK))
-    with request.answering():
-        return Speculation(run(*given), request.report())
+            return Speculation(value, _report_of(request))
 
 
 def _report_of(request: Request) -> Report:

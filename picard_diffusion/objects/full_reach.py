@@ -29,7 +29,7 @@ class FullReach(Reach):
         finds_modules: If False, torch's modules are neither listed nor entered.
     """
 
-    has_given_up, _longest = False, 2**20
+    has_given_up = False
 
     def __init__(self, roots: Iterable[Any], finds_modules: bool = True) -> None:
         self._finds_modules = finds_modules
@@ -76,15 +76,15 @@ class FullReach(Reach):
             self._follow(views.Slots(name, thing, slots))
         if type(getattr(thing, "__dict__", None)) is not dict:
             return
-        self.views.append(view := views.Attributes(name, thing, None))
         skipped = {*EVERY_MODULE_HAS} if issubclass(kind, nn.Module) else set()
         if not is_library_module(kind.__module__) or kind.__module__.endswith(".container"):
             skipped -= {BUFFERS, CHILDREN}  # The layers of a library's module are its own too.
-        self._queue += ((name, value) for key, value in view.saved.items() if key not in skipped)
+        self._queue += (
+            (name, value) for key, value in [*vars(thing).items()] if key not in skipped
+        )
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
         """A tensor is listed, but its values are not kept."""
 
     def _enter_memory(self, name: str, thing: Any) -> None:
-        if isinstance(thing, np.ndarray) and thing.flags.writeable and thing.size <= self._longest:
-            self.views.append(views.Array(name, thing))
+        """So is an array."""

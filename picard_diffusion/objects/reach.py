@@ -74,8 +74,6 @@ class Reach:
         is_complete: False if the code may keep state where no view can see it.
     """
 
-    _longest = views.LONGEST
-
     def __init__(
         self,
         roots: Iterable[Any],
@@ -274,7 +272,7 @@ class Reach:
         if is_config(type(live)):
             return
         if isinstance(live, CONTAINERS):
-            self.views.append(views.Contents(name, live, self._longest))
+            self.views.append(views.Contents(name, live))
         elif type(live) is MappingProxyType:
             self.views.append(views.Reading(name, lambda: [*live.values()]))
         if is_foreign_module(type(live).__module__) or getattr(live, "__dict__", None):

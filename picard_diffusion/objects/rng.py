@@ -1,12 +1,9 @@
 """Random streams: private copies of torch's global ones, and rewinding a given one."""
 
-import functools
-import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -43,10 +40,6 @@ class PrivateStreams(TorchFunctionMode):
             self._copies[real] = torch.Generator(real.device)
             self._copies[real].set_state(real.get_state())
         return self._copies[real]
-
-    def has(self, real: Any) -> bool:
-        """Whether that stream has been needed."""
-        return (self._source._copies.get(real) if self._source else real) in self._copies
 
     def default(self, device: Any) -> torch.Generator:
         """The copy of that device's global stream."""
@@ -89,14 +82,15 @@ class PrivateStreams(TorchFunctionMode):
 
 
 class RandomState:
-    """The state, at this moment, of the streams given."""
+    """The state, at this moment, of the generators given."""
 
-    def __init__(self, streams: Iterable[Any]) -> None:
-        self._rewinders = [*filter(None, map(rewinder, streams))]
+    def __init__(self, generators: Iterable[torch.Generator]) -> None:
+        self._states = [(generator, generator.get_state()) for generator in generators]
 
     def rewind(self) -> None:
-        for rewind in self._rewinders:
-            rewind()
+        for generator, state in self._states:
+            if not torch.equal(generator.get_state(), state):
+                generator.set_state(state)
 
 
 @contextmanager
@@ -109,19 +103,6 @@ def preserve_rng(generators: Iterable[torch.Generator]) -> Iterator[None]:
         state.rewind()
 
 
-def rewinder(stream: Any) -> Callable[[], None] | None:
-    """For a source of random numbers, a function that puts it back to its present state."""
-    if isinstance(stream, torch.Generator):
-        return functools.partial(_rewind_if_drawn, stream, stream.get_state())
-    if isinstance(stream, random.Random) and not isinstance(stream, random.SystemRandom):
-        return functools.partial(stream.setstate, stream.getstate())
-    if isinstance(stream, np.random.RandomState):
-        return functools.partial(stream.set_state, stream.get_state())
-    if isinstance(stream, np.random.Generator):
-        return functools.partial(setattr, stream.bit_generator, "state", stream.bit_generator.state)
-    return None
-
-
 def global_generators() -> list[torch.Generator]:
     generators = [torch.default_generator]
     if torch.cuda.is_initialized():
@@ -129,8 +110,3 @@ def global_generators() -> list[torch.Generator]:
     if torch.backends.mps.is_available():
         generators.append(default_mps_generator())
     return generators
-
-
-def _rewind_if_drawn(generator: torch.Generator, state: Tensor) -> None:
-    if not torch.equal(generator.get_state(), state):
-        generator.set_state(state)

@@ -17,7 +17,7 @@ from .variables import MISSING, assign, cell_contents, is_unchanged, refill
 #: The key of a change that concerns all of a container, an array or a tensor.
 WHOLE: Any = object()
 _MOST_RESULTS = 256
-LONGEST = 2**16
+_LONGEST = 2**16
 
 
 class Change(NamedTuple):
@@ -138,14 +138,10 @@ class Cell(View):
 
 
 class Contents(View):
-    """What a dict, list, deque or set holds. Of one beyond `longest`, only the length."""
-
-    def __init__(self, name: str, owner: Any, longest: int = LONGEST) -> None:
-        self._longest = longest
-        super().__init__(name, owner)
+    """What a dict, list, deque or set holds. Of one that is very long, only the length."""
 
     def read(self) -> Any:
-        if len(live := self.owner) > self._longest:
+        if len(live := self.owner) > _LONGEST:
             return len(live)
         return dict.copy(live) if isinstance(live, dict) else [*live]
 
@@ -156,7 +152,7 @@ class Contents(View):
         return f"{self.name}[{key!r}]" if type(key) in (str, int) else self.name
 
     def changes(self) -> list[Change]:
-        if type(saved := self.saved) is dict and len(self.owner) <= self._longest:
+        if type(saved := self.saved) is dict and len(self.owner) <= _LONGEST:
             return super().changes()
         if type(now := self.read()) is int or type(saved) is int or len(now) != len(saved):
             return [] if is_unchanged(now, saved) else [Change(self, WHOLE, saved, now)]
@@ -182,20 +178,6 @@ class Bytes(View):
     def write(self, key: Any, value: bytes) -> None:
         if (memory := memoryview(self.owner)).c_contiguous and memory.nbytes == len(value):
             memory.cast("B")[:] = value
-
-
-class Array(View):
-    """A NumPy array of any layout and dtype."""
-
-    def read(self) -> Any:
-        return self.owner.copy()
-
-    def changes(self) -> list[Change]:
-        is_same = self.saved.tobytes() == self.owner.tobytes()
-        return [] if is_same else [Change(self, WHOLE, self.saved, self.owner)]
-
-    def write(self, key: Any, value: Any) -> None:
-        self.owner[...] = value
 
 
 class Numbers(View):

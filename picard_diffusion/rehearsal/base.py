@@ -22,7 +22,8 @@ Guess = Callable[[Flat], Flat | None]
 
 NO_REPEAT = (
     "the loop does not repeat itself when it runs again (draw noise from a generator or from "
-    "torch's global stream, and keep state in variables or attributes)"
+    "torch's global stream, and keep state in variables or attributes); if it keeps state outside "
+    "Python, this result may be off"
 )
 
 

@@ -1,7 +1,6 @@
 """The rehearsal of `speculate`: running the loop again from its start, on the recorded answers."""
 
 import os
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +9,13 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import CannotParallelize, Flat
-from ..objects.full_reach import FullReach
 from ..objects.modes import Modes
-from ..objects.rng import RandomState, global_generators
 from ..objects.trees import leaves_of
 from ..rounds.call import Answered, Call
 from .base import NO_REPEAT, Rehearsal
 from .copies import Copies
 from .copies.seeding import NUMPY_STREAM, PYTHON_STREAM
 from .copies.vocabulary import Vocabulary
-
-#: Code that uses one of these names may keep state outside Python, of which there is no copy.
-_OUTSIDE = re.compile("save[zt_]?.*|write(_text|_bytes)?|tofile|putenv|execute|touch")
-
-
-class StartOver(BaseException):
-    """A rehearsal may have written to state outside Python, so the real run is unsafe."""
 
 
 class Rerun(Rehearsal):
@@ -34,9 +24,6 @@ class Rerun(Rehearsal):
     Args:
         run: Runs the loop on the network.
         given: The loop and the network, for which a rehearsal passes copies.
-
-    Attributes:
-        writes_outside: Whether the loop may have effects that no copy can contain.
     """
 
     def __init__(self, run: Callable[..., Any], given: tuple[Any, ...]) -> None:
@@ -46,12 +33,6 @@ class Rerun(Rehearsal):
         self._given = self._start.of(given)
         self._start.streams.defaults()
         self._start.of((PYTHON_STREAM, NUMPY_STREAM, os.environ))
-        self.writes_outside = any(map(_OUTSIDE.fullmatch, self._start.vocabulary.names))
-        if self.writes_outside:
-            self._live = FullReach(given)
-            streams = PYTHON_STREAM, NUMPY_STREAM, *global_generators()
-            self._unused = {stream: RandomState([stream]) for stream in streams}
-            self._used = [RandomState(self._live.objects.values())]
         self._answers: list[Flat] = []
         self._last: Call | None = None
         self._value: Any = None
@@ -63,9 +44,7 @@ class Rerun(Rehearsal):
     def strayed(self, present: Call) -> BaseException:
         if self.was_barred:
             return CannotParallelize(f"the loop does not repeat itself, as {self.ending}")
-        return (
-            StartOver() if present.index and self.writes_outside else CannotParallelize(NO_REPEAT)
-        )
+        return CannotParallelize(NO_REPEAT)
 
     def overhead(self, whole_run: float) -> float:
         return whole_run / 2
@@ -81,14 +60,6 @@ class Rerun(Rehearsal):
         ours, theirs = _numbers_in(value), self._value
         return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
 
-    def rewind(self) -> None:
-        """Put the live objects back as they were before the real run, to make that again."""
-        for view in self._live.views:
-            view.restore()
-        self._start.tensors.write_back()
-        for state in self._used:
-            state.rewind()
-
     def close(self) -> None:
         self._start.clear()
 
@@ -97,14 +68,9 @@ class Rerun(Rehearsal):
 
     def _run(self, copies: Copies) -> None:
         self._unread = iter(self._answers)
-        try:
-            with self._modes.entered():
-                value = self._loop(*copies.of(self._given))
-                self._value = [x.clone() for x in _numbers_in(value)]
-        finally:
-            if self.writes_outside:
-                drawn = [x for x in self._unused if copies.has_copied(x) or copies.streams.has(x)]
-                self._used += map(self._unused.pop, drawn)
+        with self._modes.entered():
+            value = self._loop(*copies.of(self._given))
+            self._value = [x.clone() for x in _numbers_in(value)]
 
     def _recorded(self, flat: Callable[[], Flat]) -> Flat | None:
         return next(self._unread, None)

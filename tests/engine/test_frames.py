@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import importlib
+import io
 import sys
 import warnings
 
-import numpy as np
 import pytest
 import torch
 from diffusers import DiffusionPipeline
@@ -232,7 +232,8 @@ def test_state_that_cannot_be_found_is_named(tmp_path):
         (count := tmp_path / "count").write_text("")
         for t in TIMES:
             v = pipe.unet(x, t)
-            np.zeros(len(count.read_text()) + 1, np.uint8).tofile(count)
+            with io.FileIO(count, "a") as file:  # No rehearsal is kept from this.
+                file.write(b".")
             x = x - v * len(count.read_text()) / STEPS**2
         return x
 
@@ -255,7 +256,7 @@ def test_only_the_text_of_the_running_code_is_resumed(tmp_path, monkeypatch):
     (path := tmp_path / "pulled.py").write_text(SOURCE.format("pass"))
     module, mark = importlib.import_module("pulled"), tmp_path / "ran"
     monkeypatch.delitem(sys.modules, "pulled")
-    path.write_text(SOURCE.format(f"torch.save(x, {str(mark)!r})"))
+    path.write_text(SOURCE.format(f"__import__('io').FileIO({str(mark)!r}, 'w').close()"))
     _, [said] = run(module.loop)
     assert "has changed since it was imported" in said
     assert not mark.exists()

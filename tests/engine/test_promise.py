@@ -252,7 +252,7 @@ def test_calls_are_merged_only_on_a_ground_that_holds_for_the_whole_run(name):
     assert (max(rows[-8:]) > 2) == may_merge
 
 
-def test_state_that_cannot_be_found_is_noticed_and_the_loop_runs_again(tmp_path):
+def test_state_in_a_file_is_noticed_and_left_as_it_is(tmp_path):
     def smooth(v):
         torch.save(mean := (torch.load(tmp_path / "mean") + v) / 2, tmp_path / "mean")
         return mean
@@ -264,7 +264,7 @@ def test_state_that_cannot_be_found_is_noticed_and_the_loop_runs_again(tmp_path)
             x = x - smooth(network(x, torch.tensor([k / STEPS]))) / STEPS
         return x
 
-    with pytest.warns(RuntimeWarning, match="again, sequentially.*does not repeat itself"):
+    with pytest.warns(RuntimeWarning, match="sequentially.*does not repeat itself"):
         value = speculate(loop, field, window=4).value
     assert torch.equal(value, loop(field))
 

@@ -1,20 +1,15 @@
-"""The search through every attribute finds what no code names, and can put it back."""
+"""The search through every attribute finds what no code names."""
 
 import dataclasses
 import functools
-import random
-import threading
-from collections import OrderedDict, deque
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from picard_diffusion.objects.full_reach import FullReach
 from picard_diffusion.pipelines.hooks import leaking_hook_in
-from picard_diffusion.rehearsal.rerun import Rerun
 
 
 class Table(dict):
@@ -61,25 +56,3 @@ def test_a_hook_leaks_if_it_holds_a_part_of_the_pipeline(hold):
     assert leaking_hook_in(pipe, [network]) is None
     network.register_forward_hook(hook_with(hold(pipe.maps)))
     assert "a forward hook on Identity" in leaking_hook_in(pipe, [network])
-
-
-def test_a_loop_that_starts_over_finds_its_state_as_it_was():
-    state = type("State", (), {"count": 0})()
-    state.array, state.long = np.zeros((2, 3)).T, [0] * 2**17
-    state.recent, state.queue = OrderedDict(a=1, b=2), deque([1])
-    state.stream, state.stop = random.Random(0), threading.Event()
-
-    def loop(file):
-        file.write(state)
-
-    rerun = Rerun(loop, (loop,))
-    type(state).count, type(state).new, state.new, state.array[1, 1], state.long[5] = 1, 1, 1, 1, 1
-    state.recent.move_to_end("a")
-    state.queue.append(2)
-    first = state.stream.random()
-    state.stop.set()
-    rerun.rewind()
-    assert (state.count, state.array.any(), any(state.long)) == (0, False, False)
-    assert not hasattr(state, "new")
-    assert ([*state.recent], [*state.queue], state.stream.random()) == (["a", "b"], [1], first)
-    assert state.stop.is_set()  # It belongs to other threads too.

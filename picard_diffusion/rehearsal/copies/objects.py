@@ -92,11 +92,6 @@ class Copies:
         value = self._originals.get(id(value), value)
         return self._source.original(value) if self._source else value
 
-    def has_copied(self, value: Any) -> bool:
-        if self._source is not None:
-            value = self._source._copies.get(id(value), value)
-        return id(value) in self._copies
-
     def opened(self, value: Any) -> Any:
         """Open a network's argument as `Flat.of` does, but name the real class of a copy."""
         if (found := opened(value)) is None:

@@ -68,12 +68,6 @@ class Tensors(TorchFunctionMode):
             self._shared[storage] = tensor.detach().as_strided((length,), (1,), 0).clone()
             self._has_moved = True
 
-    def write_back(self) -> None:
-        """Give each real storage that was copied the values of its copy, if they differ."""
-        for storage, saved in self._shared.items():
-            if saved is not None and not torch.equal(saved.new_empty(0).set_(storage), saved):
-                storage.copy_(saved.untyped_storage())
-
     def clear(self) -> None:
         """Let go of all tensors. If the mode is still on after this, it does nothing."""
         self._unsorted, self._shared, self._has_moved, self._is_over = [], {}, False, True
