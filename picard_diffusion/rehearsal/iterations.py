@@ -24,6 +24,8 @@ def remaining(iterable: Iterable[Any], present: Any, around: Any = None) -> Iter
 
     `around` is `enumerate` if the loop's header applies that to `iterable`.
     """
+    if type(iterable) is SilentBar and isinstance(iterable.iterable, Iterable):
+        iterable = iterable.iterable
     if around is enumerate and (later := _later_rows(iterable, *present)) is not None:
         return later
     iterable = iterable if around is None else around(iterable)
@@ -45,7 +47,6 @@ def remaining(iterable: Iterable[Any], present: Any, around: Any = None) -> Iter
 
 def _later_rows(rows: Any, number: Any, row: Any) -> Iterator[Any] | None:
     """The usual loop over a tensor of timesteps, at a cost that does not grow with its length."""
-    rows = rows.iterable if type(rows) is SilentBar else rows
     if type(rows) is not Tensor or type(number) is not int or not 0 <= number < len(rows):
         return None
     later = ((k, unwatched(rows.__getitem__, k)) for k in range(number + 1, len(rows)))

@@ -1,6 +1,5 @@
 """The rehearsal of a pipeline: going on from the present, in copies of the loop's own frames."""
 
-import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator
@@ -9,7 +8,7 @@ from types import FrameType
 from typing import Any, Protocol
 
 from ..objects.flat import CannotParallelize, Flat
-from ..objects.origins import is_our_module
+from ..objects.origins import is_our_module, is_standard_module
 from ..rounds.call import Answered, Call, equals
 from .base import Rehearsal
 from .continuation import continuation
@@ -19,7 +18,6 @@ from .endings import Stop
 from .positions import Position, position_of
 from .sources import why_unreadable
 
-_is_our_module = functools.cache(is_our_module)
 _GENERATOR = "it is in `{}`, which yields or awaits: write it in a plain function"
 
 
@@ -93,7 +91,7 @@ class Resume(Rehearsal):
         frames: list[tuple[FrameType, Any]] = [(frame, position_of(frame)) for frame in inside]
         faults = (_fault_of(frame) for frame, position in frames if position is None)
         self._passed_over = next(filter(None, faults), None)
-        while frames and not (frames[-1][1] and frames[-1][1].is_in_a_loop):
+        while frames and not _holds_a_loop(*frames[-1]):
             frames.pop()
         if not frames and self._passed_over:
             raise Stop(self._passed_over)
@@ -104,6 +102,12 @@ class Resume(Rehearsal):
             elif not position.is_in_a_call:
                 first = number
         return frames[first:]
+
+
+def _holds_a_loop(frame: FrameType, position: Position | None) -> bool:
+    """Those of Python's own modules, such as an event loop, take no steps."""
+    is_pythons = is_standard_module(frame.f_globals.get("__name__", ""))
+    return position is not None and position.is_in_a_loop and not is_pythons
 
 
 def _fault_of(frame: FrameType) -> str | None:
@@ -122,4 +126,4 @@ def _stack() -> Iterator[FrameType]:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    return _is_our_module(frame.f_globals.get("__name__", ""))
+    return is_our_module(frame.f_globals.get("__name__", ""))

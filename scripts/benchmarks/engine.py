@@ -1,7 +1,9 @@
-"""The engine's own cost: its time in a round, and how time and memory grow with the steps."""
+"""The engine's own cost: its time in a round, its waits, and how time and memory grow with the steps."""
 
+import runpy
 import statistics
 import weakref
+from pathlib import Path
 
 import torch
 from diffusers import DiffusionPipeline
@@ -27,6 +29,9 @@ def main(args) -> None:
     print("Window 4, guidance 7.5, one thread. Own work is outside the network, less stock's:\n")
     header = ["50 steps against stock", "500 steps over 50", "own ms a round", "at 500 steps"]
     print_table(["model", *header], rows)
+    print("Waits for a simulated device, in 40 steps at window 8 and guidance 3:\n")
+    rows = [waits("bundled", "DDIM"), waits("flow", "flow Euler")]
+    print_table(["model", "rounds", "waits", "one a step and two a round"], rows)
     print("Peak megabytes on float32 latents of a Wan clip, two calls a step, window 4:\n")
     rows = [memory(steps) for steps in ((12,) if args.quick else (25, 50, 100))]
     print_table(["steps", "rounds", "stock", "what we add"], rows)
@@ -49,6 +54,17 @@ def race(model: str, scheduler: str, steps: int, repeats: int) -> dict:
     outside = {k: [one.seconds - one.network_seconds for one in v] for k, v in usages.items()}
     own = ((b - a) / n for a, b, n in zip(*outside.values(), rounds, strict=True))
     return {k: median_seconds(v) for k, v in usages.items()} | {"own": statistics.median(own)}
+
+
+def waits(model: str, scheduler: str) -> list:
+    """Those of our own code, counted on the tests' simulated GPU."""
+    simulated = runpy.run_path(str(Path(__file__).parents[2] / "tests" / "simulated.py"))
+    stock = PANEL[model].load(scheduler).to("cpu")
+    with simulated["gpu"]() as seen:
+        fast = parallelize(stock.to("cuda"), window=8)
+        report = fast(**PANEL[model].arguments([0], 40, 3)).report
+    ours = sum(wait.module.startswith("picard_diffusion") for wait in seen)
+    return [f"{model}, {scheduler}", report.rounds, ours, report.steps + 2 * report.rounds]
 
 
 class PeakMemory(TorchDispatchMode):

@@ -108,6 +108,23 @@ class Private:
         return x
 
 
+def over_a_bar_made_beforehand(pipe, x):
+    bar = tqdm(enumerate(zip(TIMES, reversed(range(STEPS)), strict=True)), disable=True)
+    for k, (t, left) in bar:
+        x = x - pipe.unet(x, t) / (k + left)
+    return x
+
+
+def with_a_class_in_its_body(pipe, x):
+    for t in TIMES:
+
+        class Step:
+            length = 1 / STEPS
+
+        x = x - pipe.unet(x, t) * Step.length
+    return x
+
+
 def with_a_try(pipe, x):
     def velocity(k):
         global CALLS
@@ -170,6 +187,8 @@ def run(loop):
         with_a_try,
         with_steps_before_and_after,
         with_a_seed_for_each_step,
+        over_a_bar_made_beforehand,
+        with_a_class_in_its_body,
     ],
 )
 def test_any_shape_of_loop(loop):
@@ -207,6 +226,15 @@ def inside_a_generator(pipe, x):
     return [*steps(x)][-1]
 
 
+def inside_an_event_loop(pipe, x):
+    async def steps(x):
+        for t in TIMES:
+            x = x - pipe.unet(x, t) / STEPS
+        return x
+
+    return asyncio.run(steps(x))
+
+
 def without_source():
     namespace = {"TIMES": TIMES}
     exec("def loop(pipe, x):\n for t in TIMES: x = x - pipe.unet(x, t) / 24\n return x", namespace)
@@ -219,6 +247,7 @@ def without_source():
         (with_a_generator, "cannot be rewound"),
         (without_source(), "no source"),
         (inside_a_generator, "`steps`, which yields"),
+        (inside_an_event_loop, "`steps`, which yields or awaits"),
     ],
 )
 def test_a_loop_that_cannot_be_continued_runs_in_turn_and_says_why(loop, cause):

@@ -6,6 +6,7 @@ once with all that the user's own code names.
 
 import builtins
 import functools
+import inspect
 import sys
 from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -95,6 +96,8 @@ class Code:
         """The private globals with which to run this code."""
         self._copies.vocabulary.learn(names := names_in(code))
         namespace, is_snapshot = self._namespace(real), self._copies.is_snapshot
+        if in_classes := _names_in_classes(code):
+            self._copies.later(lambda: [namespace[name] for name in in_classes if name in real])
         if not is_library_module(real.get("__name__") or ""):
             if names & _ANY_ATTRIBUTE or (is_snapshot and names & _TOLD_ATTRIBUTE):
                 self._copies.vocabulary.learn([EVERY_NAME])
@@ -203,6 +206,13 @@ class _Module:
 
     def __setattr__(self, name: str, value: Any) -> None:
         self._namespace[name] = value
+
+
+@functools.lru_cache(maxsize=4096)
+def _names_in_classes(code: CodeType) -> frozenset[str]:
+    """In the bodies of the classes that it defines. Those read their globals past `__missing__`."""
+    own = frozenset(() if code.co_flags & inspect.CO_OPTIMIZED else code.co_names)
+    return own.union(*(_names_in_classes(x) for x in code.co_consts if type(x) is CodeType))
 
 
 def _cell_key(code: CodeType, name: str, value: Any) -> tuple[str, str, int]:

@@ -34,7 +34,10 @@ Substitute = Callable[[Any, "Copies"], Any]
 _WIDEST = 64  # The values of a longer dict are copied as they are read.
 _LARGEST_ARRAY = 2**20  # A larger one is shared, and cannot be written to.
 _SNAPSHOT_BYTES = 2**28  # Of tensors, and for good. A rehearsal's own copies have no limit.
-_ITERATORS = {"count", "list_iterator", "range_iterator", "tuple_iterator"}
+_ITERATORS = {
+    *("count", "enumerate", "list_iterator", "list_reverseiterator", "map", "range_iterator"),
+    *("reversed", "tuple_iterator", "zip"),
+}
 
 
 class Copies:
@@ -319,7 +322,7 @@ class Copies:
             if type(real).__name__ in _ITERATORS:
                 make, args, *state = real.__reduce__()
                 made = make(*map(self.shell, args))
-                for position in filter(None, state):
+                for position in (x for x in state if x is not None):
                     self.later(functools.partial(made.__setstate__, position))
                 return made
         return self._native(real)
