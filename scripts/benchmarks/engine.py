@@ -1,4 +1,4 @@
-"""The engine's own cost: its time in a round, its waits, and how time and memory grow with the steps."""
+"""The engine's own cost: its time and waits in a round, and how it grows with the steps."""
 
 import runpy
 import statistics

@@ -20,7 +20,7 @@ from ..batch import Batch
 from ..runner import Evaluate
 from ..tracing import NeedsOtherRanks
 from .group import RankGroup
-from .heartbeat import heartbeat
+from .heartbeat import Heartbeat
 from .link import LostRankError, PeerLink
 from .results import put_together, take_apart
 from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
@@ -150,23 +150,24 @@ def work(
 ) -> Any:
     """A worker's side: evaluate shares until the main rank sends its result or its failure."""
     unpack = Unpacker(device)
-    while True:
-        data = link.receive(patience)
-        link.flush(timeout)  # The last reply, which waited for as long as the main rank was busy.
-        try:
-            match message := unpack(data):
-                case ("share", share):
-                    with heartbeat([link], timeout):
-                        reply = pack(evaluate(share))
-                case None:
-                    continue
-                case _:
-                    break
-        except Exception as error:
-            if not opens_with(data, "share"):
-                raise
-            reply = pack(Failure.of(error, rank))
-        link.post(reply)
+    with Heartbeat([link], timeout) as heart:
+        while True:
+            data = link.receive(patience)
+            link.flush(timeout)  # The last reply, which waited while the main rank was busy.
+            try:
+                match message := unpack(data):
+                    case ("share", share):
+                        with heart.beating():
+                            reply = pack(evaluate(share))
+                    case None:
+                        continue
+                    case _:
+                        break
+            except Exception as error:
+                if not opens_with(data, "share"):
+                    raise
+                reply = pack(Failure.of(error, rank))
+            link.post(reply)
     if isinstance(message, Failure):
         raise message.error()
     with torch.inference_mode(False):

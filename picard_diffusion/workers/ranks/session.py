@@ -14,7 +14,7 @@ from ..batch import Batch
 from ..runner import Evaluate, Runner
 from .context import ranks_per_call, splitting
 from .group import FOREVER, RankGroup
-from .heartbeat import heartbeat
+from .heartbeat import Heartbeat
 from .runner import SplitRunner, lead, work
 from .wire import Unpacker, pack
 
@@ -47,7 +47,7 @@ class DistributedRequest:
             with splitting(self.evaluate, self.models, size, self.device, timeout) as evaluate:
 
                 def leading() -> T:
-                    with heartbeat(self.group.links, timeout):
+                    with Heartbeat(self.group.links, timeout) as heart, heart.beating():
                         return main(SplitRunner(evaluate, self.group, size, self.device, timeout))
 
                 if self.group.served is not None:
