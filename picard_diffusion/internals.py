@@ -253,6 +253,11 @@ def whole_mesh_of(config: Any) -> Any:
     return config._flattened_mesh
 
 
+def sets_switches(backend: Any) -> bool:
+    """Whether this backend chooses one of torch's kernels, for the whole process."""
+    return str(getattr(backend, "value", backend)).startswith("_native_")
+
+
 def attention_backend_of(processor: Any) -> Any:
     """The backend that was chosen for this processor, or None if it uses the default."""
     return getattr(processor, "_attention_backend", None)
@@ -298,6 +303,11 @@ def execution_device_of(pipe: Any) -> torch.device:
 def model_offload_hooks_of(pipe: Any) -> list[Any]:
     """The hooks that `enable_model_cpu_offload` has made: one for each model, in order of use."""
     return pipe._all_hooks
+
+
+#: A pipeline's call sets these, perhaps to the values that the last call has left.
+SET_BY_A_CALL = ("_current_timestep", "_guidance_scale", "_num_timesteps")
+SCHEDULER_INDICES = ("_begin_index", "_step_index")
 
 
 def progress_bar_config_of(pipe: Any) -> dict[str, Any]:

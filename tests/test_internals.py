@@ -8,6 +8,7 @@ import inspect
 import json
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import accelerate
@@ -219,6 +220,8 @@ def test_attention_backends(transformer):
     assert internals.attends_across_ranks(AttentionBackendName("native"))
     assert "math" in internals.attention_functions()[math].__name__
     assert not internals.attends_across_ranks(math)
+    assert internals.sets_switches(AttentionBackendName._NATIVE_FLASH)
+    assert not internals.sets_switches(AttentionBackendName.NATIVE)
 
 
 def test_meshes_and_their_timeouts(group):
@@ -257,6 +260,15 @@ def test_a_pipeline(stock):
     stock.enable_model_cpu_offload(device="cpu:1")
     assert stock.unet in [hook.model for hook in internals.model_offload_hooks_of(stock)]
     assert internals.execution_device_of(stock) == torch.device("cpu:1") != stock.device
+
+
+def test_what_a_call_sets():
+    pipe = SimpleNamespace(**dict(zip(internals.SET_BY_A_CALL, (1, 2, 3), strict=True)))
+    names = "current_timestep", "guidance_scale", "num_timesteps"
+    assert [getattr(diffusers.WanPipeline, name).fget(pipe) for name in names] == [1, 2, 3]
+    scheduler = diffusers.EulerDiscreteScheduler()
+    vars(scheduler).update(zip(internals.SCHEDULER_INDICES, (4, 5), strict=True))
+    assert (scheduler.begin_index, scheduler.step_index) == (4, 5)
 
 
 def test_a_modular_pipeline():

@@ -30,10 +30,11 @@ class Step:
         return self.clocks is None
 
     def followed_by(self, calls: list[Call]) -> "Step":
-        """Only times may move, and only those that moved in this step too.
+        """The step that has these calls, marked if it is a change from this one.
 
-        So a ControlNet's scale that drops once is a change, and so is a time that stands still for
-        a step and then goes on, as in Heun's method.
+        Only times may move, and only those that moved in this step too. So a ControlNet's scale
+        that drops once is a change, and so is a time that stands still for a step and then goes on,
+        as in Heun's method.
         """
         if [call.shapes for call in calls] != [call.shapes for call in self.calls]:
             return Step(calls)

@@ -115,7 +115,7 @@ class Drafts:
         return draft.answer_for(call) if is_near else None
 
     def record(self, call: Call, answer: Flat, is_node: bool = False) -> None:
-        """The real loop has been given this answer. `is_node` keeps it for interpolating."""
+        """Note the answer that the real loop was given. `is_node` keeps it for interpolating."""
         self.recent.append(Answered(call, answer))
         self._drafts.pop(call.index, None)
         self._earlier.setdefault((call.place, call.shapes), deque(maxlen=2)).appendleft(call)
@@ -152,7 +152,7 @@ class Drafts:
             self._drafts[index] = Draft(call, answer, self.stream_of(call, answer))
 
     def invalidate(self) -> None:
-        """The network or its conditioning has changed under the evaluations."""
+        """Drop the evaluations, since the network or its conditioning has changed under them."""
         self._drafts.clear()
         for stream in filter(None, self._streams.values()):
             stream.predictor.forget()
@@ -172,7 +172,7 @@ class Drafts:
 
     @property
     def steps(self) -> list[int]:
-        """Those that have drafts, in order."""
+        """The steps that have drafts, in order."""
         return [*dict.fromkeys(draft.call.step for draft in self._drafts.values())]
 
     def forget_nodes(self, before: float = math.inf) -> None:
@@ -181,7 +181,7 @@ class Drafts:
                 stream.nodes.popleft()
 
     def stream_of(self, call: Call, answer: Flat) -> Stream | None:
-        """None while the call's latents are unknown."""
+        """The stream that the call belongs to, or None while its latents are unknown."""
         if not call.boxes:
             return None
         key = call.network, call.place, call.shapes, answer.shapes
@@ -207,7 +207,7 @@ class Drafts:
         return call
 
     def _miss_norms(self, flat: Flat, evaluated: Call) -> list[Tensor]:
-        """For each argument that holds latents. Those outside its box count towards a miss too."""
+        """`Miss.norms` for each argument with latents. Values outside its box count too."""
         earlier = self._earlier.get((evaluated.place, evaluated.shapes))
         if not earlier or flat.shapes != evaluated.shapes:
             return []

@@ -100,7 +100,7 @@ class Evaluator:
         return True
 
     def require_steady_helpers(self, is_late: bool = False) -> None:
-        """A helper's call is put off until its denoiser's, so what its code reads must stay."""
+        """Raise if the loop has changed what a helper reads, since the helper's call is put off."""
         for name, watch in self._helper_watches.items():
             for change in watch.variables.changes():
                 doubt = ", so this step may be off" if is_late else ""

@@ -29,7 +29,7 @@ class Guesser:
         self._weights: dict[Any, Tensor] = {}
 
     def __call__(self, call: Call) -> Flat | None:
-        """None where nothing is known of the answer."""
+        """Guess the answer to a call, or give None where nothing is known of it."""
         draft, known = (
             self._drafts.draft_for(call),
             self._known.pop((call.place, call.shapes), None),

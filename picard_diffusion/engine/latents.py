@@ -28,7 +28,7 @@ class LatentFinder:
         self._by_shapes: dict[Any, dict[int, Box]] = {}
 
     def learn(self, one: Call, other: Call) -> None:
-        """From one call of two runs with different answers, whose snapshots share equal leaves."""
+        """Note as latents what differs in one call between two runs on different answers."""
         if one.shapes != other.shapes:
             return
         self._by_shapes.clear()
@@ -132,7 +132,7 @@ def _places(moved: Tensor) -> list[Tensor]:
 
 
 def _box(shape: torch.Size, places: list[list[bool]]) -> Box:
-    """Whole in the first dimension, since a row that rests now may move later."""
+    """The box around the places that moved. It has all rows, as one at rest may move later."""
     inner = [slice(x.index(True), len(x) - x[::-1].index(True)) for x in places]
     return (slice(0, shape[0]), *inner) if shape else ()
 

@@ -24,7 +24,7 @@ class _Reached(BaseException):
 
 
 def stand_in_for(network: Any, call: Callable[..., Any], uses_layers: dict[str, bool]) -> StandIn:
-    """`call(name, ...)` gets each call of the network.
+    """An object that passes for the network, and hands each call to `call(name, ...)`.
 
     A method such as `forward_with_cfg` runs on the stand-in, so its calls of `forward` are seen.
     A method that uses the layers directly is treated as a network of its own.

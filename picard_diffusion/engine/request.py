@@ -107,7 +107,7 @@ class Request:
         return network(*args, **kwargs)
 
     def report(self) -> Report:
-        """Call it once, when the loop has ended."""
+        """The request's report, after any last warning. Call it once, when the loop has ended."""
         window, interpolated = 1, 0
         if (sampler := self._sampler) is not None:
             self._chooser.review(self._evaluator.seconds | self._sequential_seconds())
@@ -146,7 +146,7 @@ class Request:
 
     @contextmanager
     def _or_sequentially(self) -> Iterator[None]:
-        """If the block cannot answer out of turn, the rest of the loop runs as it is."""
+        """A block that answers out of turn. If it cannot, the rest of the loop runs as it is."""
         try:
             yield
         except CannotParallelize as reason:

@@ -6,7 +6,7 @@ from ..objects.flat import Flat
 
 
 class Sampler(Protocol):
-    """`Wavefront` is the usual one, and `FixedDepth` is the paper's.
+    """Answers the loop's calls. `Wavefront` is the usual one, and `FixedDepth` is the paper's.
 
     Attributes:
         steps: Those that have been answered so far.

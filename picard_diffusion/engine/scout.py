@@ -86,7 +86,7 @@ class Scout:
             take(calls)
 
     def find_latents(self, present: Call, known: Sequence[Answered]) -> None:
-        """They are what differs between two rehearsals on different guesses."""
+        """Find the latents: the arguments that differ between rehearsals on other guesses."""
         count = 2 * (max(one.call.place for one in known) + 1) + 1  # Into the third step.
         finder = self._drafts.finder
 

@@ -46,7 +46,7 @@ class Spans:
         return not equals(_outline(call), expected)
 
     def forget(self) -> None:
-        """After a change, which no curve may cross."""
+        """Drop the spans and the past outputs, since no curve may cross a change."""
         self._expected, self._end = {}, -1
         self._drafts.forget_nodes()
         self.strides.restart()

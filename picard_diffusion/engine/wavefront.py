@@ -78,7 +78,7 @@ class Wavefront:
             self._spans.forget()
 
     def warning(self) -> str | None:
-        """Call it when the loop has ended."""
+        """The warning for an unstable run, if this was one. Call it when the loop has ended."""
         return self._stability.warning(self._is_guided) if self._drafts.recent else None
 
     def _known_answer(self, call: Call) -> tuple[Flat, float] | None:
@@ -121,7 +121,7 @@ class Wavefront:
         return answers
 
     def _next_calls(self, present: Call) -> list[Call]:
-        """The first round has one step, whatever the window: nothing is known for a guess yet."""
+        """Rehearse the calls of the next round. The first has one step, as nothing is known yet."""
         pace, spans = self._pace, self._spans
         if pace and pace.window == 1 and self._evaluator.is_plain and not spans:
             raise CannotParallelize

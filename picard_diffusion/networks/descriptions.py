@@ -19,7 +19,7 @@ _ADAPTER_SETTINGS = ("scale", *internals.ADAPTER_SWITCHES, "merged_adapters")
 
 
 def behaviour_of(models: list[Any]) -> tuple[Any, ...]:
-    """For the outcomes of tests: the code, and the classes, flags and words that steer it."""
+    """Describe what tests depend on: the code, and the classes, flags and words that steer it."""
     survey = survey_of(models)
     code = [code_of(function) for _, function in survey.code]
     kinds = map(type, (*survey.parts, *survey.processors))
@@ -27,7 +27,7 @@ def behaviour_of(models: list[Any]) -> tuple[Any, ...]:
 
 
 def build_of(models: list[Any]) -> str:
-    """For timings: the layers, their storage, offloading, compiling and attention.
+    """Describe what timings depend on: layers, storage, offloading, compiling and attention.
 
     It leaves out the weights' values, and another process would repeat it word for word.
     """
@@ -45,7 +45,7 @@ def build_of(models: list[Any]) -> str:
 
 
 def network_fingerprint(models: list[Any]) -> dict[str, Any]:
-    """For other ranks: a sample of the weights, and the adapters' settings."""
+    """Describe what ranks must agree on: a sample of the weights, and the adapters' settings."""
     with one_survey(models) as survey:
         weights, tables = survey.weights, lora_scalings(models)
     sampled = [plain for w in weights[:: len(weights) // 32 + 1] for plain in _unwrapped(w)]

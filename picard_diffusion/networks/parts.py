@@ -64,7 +64,7 @@ class Survey:
 
     @cached_property
     def classes(self) -> list[type]:
-        """Those of the layers and the processors, with their bases."""
+        """The classes of the layers and the processors, with their bases."""
         kinds = *self._layer_classes(), *map(type, self._processors.values())
         bases = dict.fromkeys(base for kind in dict.fromkeys(kinds) for base in kind.__mro__[:-1])
         return [base for base in bases if base.__module__ != "builtins"]

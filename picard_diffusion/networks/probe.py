@@ -76,7 +76,10 @@ class Traces:
         return self.watch.reach.is_complete and next(self.watch.changes(), None) is None
 
     def faults(self) -> list[Change]:
-        """A layer may count its calls. A processor may not: those that do go by the count."""
+        """The changes that rule out parallel steps.
+
+        A layer may count its calls. A processor may not: those that do go by the count.
+        """
         changes = [change for change in self.watch.changes() if not _is_rebuilt(change)]
         return [c for c in changes if _keeps_tensor(c) or self._authors(c, among=PROCESSOR)]
 

@@ -51,7 +51,7 @@ class NetworkWatch:
 
     @property
     def runs_unknown_code(self) -> bool:
-        """If so, even a loop that never touches the networks can change what they compute."""
+        """Whether they run unknown code, through which a loop can steer them from afar."""
         return bool(self._roots)
 
     def changed(self) -> bool:
@@ -159,7 +159,7 @@ class NetworkWatch:
         return self._own.changed() or any(view.changes() for view in patched)
 
     def _inner_modes(self) -> list[Any]:
-        """Those that the loop has entered. One around the whole call cannot know the step."""
+        """The modes that the loop has entered. One around the whole call cannot know the step."""
         return [mode for mode in _modes() if mode not in self._outer_modes]
 
 
@@ -216,7 +216,7 @@ def _called_by(classes: list[type]) -> Iterable[tuple[Any, set[str]]]:
 
 
 def _is_of_a_number(change: Change) -> bool:
-    """Such a change, as of a counter or a step, brings nothing new within the code's reach."""
+    """Whether a number has replaced a number, which brings nothing new within the code's reach."""
     return type(change.old) in _NUMBERS and type(change.new) in _NUMBERS
 
 

@@ -105,7 +105,7 @@ def cloned(leaf: Any) -> Any:
 
 
 def equal(one: Any, other: Any) -> bool | Tensor:
-    """On a device the answer stays there, so that many can be read at once."""
+    """Whether two leaves are equal. On a device the answer stays there, to be read with others."""
     if one is other:
         return True
     if isinstance(one, Tensor) and isinstance(other, Tensor):

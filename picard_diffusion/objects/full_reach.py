@@ -84,7 +84,7 @@ class FullReach(Reach):
         )
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
-        """A tensor is listed, but its values are not kept."""
+        """Do nothing: a tensor is listed, but its values are not kept."""
 
     def _enter_memory(self, name: str, thing: Any) -> None:
-        """So is an array."""
+        """Do nothing: an array is listed, but its values are not kept."""

@@ -11,7 +11,9 @@ _saved = attrgetter("saved")
 
 
 class Glance:
-    """Most views are on classes and modules, in which nothing ever changes.
+    """Finds the changes in many views quickly.
+
+    Most views are on classes and modules, in which nothing ever changes.
 
     Those are compared all together, at the speed of C, and are asked one by one only if that fails.
     """
@@ -25,7 +27,7 @@ class Glance:
         self._snapshots = [*map(_saved, self._calm)]
 
     def changes(self) -> list[Change]:
-        """Those of all the views."""
+        """The changes in all the views."""
         views = self._others if self._is_calm() else self._views
         return [change for view in views for change in view.changes()]
 

@@ -75,7 +75,7 @@ class Holder:
         return [found for name in usage_of(method.__code__).attributes for found in self.take(name)]
 
     def views(self, names: set[str] | None) -> list[View]:
-        """On the attributes with these names, or on all."""
+        """Make the views that watch the attributes with these names, or all of them."""
         owner, taken = self.owner, self._taken
         if self._is_part:  # An equal object in the place of another would hide later changes.
             keys = {key for key in taken if _is_mutable(self.attributes.get(key))}
@@ -92,7 +92,7 @@ class Holder:
         return [kind(self.name, owner, names, _is_no_module if is_package else None)]
 
     def _is_special(self, key: str) -> bool:
-        """A class's special methods are followed by rule. `super().__init__` names them all."""
+        """Whether to follow this special name. Most are not, as `super().__init__` names all."""
         return key in _LOOKUPS or (key == "__wrapped__" and type(self.owner) is FunctionType)
 
     def _leads_on(self, value: Any) -> bool:
@@ -144,7 +144,7 @@ def _library_methods(kind: type) -> dict[str, FunctionType]:
 
 
 def _is_no_module(value: Any) -> bool:
-    """A package gains its submodules as they are first imported."""
+    """Tell data from submodules, which a package gains as they are first imported."""
     return not issubclass(type(value), ModuleType)
 
 

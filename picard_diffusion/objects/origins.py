@@ -55,7 +55,7 @@ def is_foreign_function(function: Any) -> bool:
 
 
 def is_known_function(function: Any) -> bool:
-    """By where each layer of wrapping was written, since `functools.wraps` copies its names."""
+    """Whether a known library wrote each layer of wrapping. `functools.wraps` cannot fake that."""
     while function is not None:
         if not is_known_module(module_of(function)):
             return False

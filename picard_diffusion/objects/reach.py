@@ -100,7 +100,7 @@ class Reach:
 
     @property
     def tensors(self) -> list[Tensor]:
-        """Those that no view watches, and whose writes torch counts."""
+        """The tensors that no view watches, and whose writes torch counts."""
         return [self.objects[key] for key in self.tensor_names]
 
     @property
@@ -143,7 +143,7 @@ class Reach:
         self.is_complete &= not (self.computes_names or self.names & _OUTSIDE_PYTHON)
 
     def _visit(self, name: str, thing: Any) -> None:
-        """`name` is that of the variable in which the thing was found."""
+        """Search one thing, which was found in the variable `name`."""
         kind: Any = type(thing)
         if id(thing) in self.objects:
             return
@@ -224,14 +224,14 @@ class Reach:
                 self._enter_import(importlib.util.resolve_name(name, own.get("__package__")))
 
     def _enter_import(self, name: str) -> None:
-        """The module may be loaded only later, by the loop."""
+        """Search an imported module, or watch for it if the loop has yet to load it."""
         if name in sys.modules:
             self._queue += ((x, sys.modules.get(x)) for x in (name, name.partition(".")[0]))
         elif is_foreign_module(name):
             self.views.append(views.Reading(f"the module {name}", lambda: [sys.modules.get(name)]))
 
     def _enter_classes(self, kind: type, is_built: bool = False, is_called: bool = True) -> None:
-        """The flags say whether the code may make an instance, and whether it may call one."""
+        """Search a class and its bases. The flags say if the code may make or call an instance."""
         if (kind, is_built, is_called) in self._classes:
             return
         self._classes.add((kind, is_built, is_called))
@@ -287,7 +287,7 @@ class Reach:
         self._queue += ((f"{name}[{k!r}]" if type(k) in PLAIN else name, x) for k, x in items)
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
-        """Comparing values on a device would wait for it, so there torch's count must do."""
+        """Watch a tensor's values, or on a device its count of writes, which needs no wait."""
         is_plain = type(tensor) is Tensor and not (tensor.is_meta or tensor.is_sparse)
         if is_plain and tensor.numel() <= _SMALL and (tensor.is_cpu or tensor.is_inference()):
             self.views.append(views.Numbers(name, tensor))
@@ -297,7 +297,7 @@ class Reach:
             self.tensor_names[id(tensor)] = name
 
     def _enter_memory(self, name: str, thing: Any) -> None:
-        """An array is watched. A lock, a file, a queue or an iterator cannot be."""
+        """Watch an array. A lock, a file, a queue or an iterator cannot be watched."""
         with suppress(TypeError, ValueError, BufferError):
             if memoryview(thing).nbytes <= _MOST_BYTES:
                 self.views.append(views.Bytes(name, thing))

@@ -50,7 +50,7 @@ class View:
         return {}
 
     def write(self, key: Any, value: Any) -> None:
-        """By default the variables can be watched only."""
+        """Set one variable. By default that does nothing, and the variables can be watched only."""
 
     def name_of(self, key: Any) -> str:
         return self.name
@@ -247,7 +247,7 @@ class Results(View):
 
 
 def attributes_of(owner: Any) -> Any:
-    """Its own, without asking a `__getattr__`. A namespace stands for itself."""
+    """An object's own attributes, without asking a `__getattr__`. A namespace stands for itself."""
     if type(owner) is dict:
         return owner
     return vars(owner) if issubclass(type(owner), type | ModuleType) else owner.__dict__

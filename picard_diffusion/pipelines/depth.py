@@ -76,7 +76,7 @@ class FixedDepth:
         """Every evaluation is needed until its step has been answered."""
 
     def warning(self) -> None:
-        """It warns at the step that has not converged."""
+        """Give no warning at the end: one has come at the step that did not converge."""
 
     def _run_diagonal(self, first: Call) -> None:
         self._blank = _blank_answer(first, self._evaluator.models[0].config.out_channels)

@@ -52,12 +52,12 @@ def last_report_of(pipe: Any) -> Report | None:
 
 
 def is_modular(pipe: Any) -> bool:
-    """By name, since importing diffusers' modular pipelines takes time and prints a notice."""
+    """Whether it is a modular pipeline. It goes by name, since that import is slow and prints."""
     return any(kind.__name__ == "ModularPipeline" for kind in type(pipe).__mro__)
 
 
 def require_denoiser(pipe: Any, networks: PipelineNetworks) -> None:
-    """A modular pipeline may be given its components later, or hold other blocks only."""
+    """Raise if there is no denoiser, unless the pipeline is modular and may get one later."""
     if not (networks.has_denoiser or is_modular(pipe)):
         raise TypeError(
             f"{type(pipe).__name__} has no denoising network that takes a timestep, so it "

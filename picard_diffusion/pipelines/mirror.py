@@ -2,19 +2,18 @@
 
 from typing import Any
 
+from ..internals import SCHEDULER_INDICES, SET_BY_A_CALL
 from ..networks.parts import survey_of
 from ..objects.classes import is_pipeline
 from ..objects.standin import StandIn
 from ..objects.variables import MISSING
 from .wrapping import sources_of
 
-#: A call sets these, perhaps to the values that the last call has left.
-_OF_A_CALL = ("_current_timestep", "_guidance_scale", "_num_timesteps")
-_OF_A_SCHEDULE = ("_begin_index", "_step_index", "num_inference_steps", "sigmas", "timesteps")
+_OF_A_SCHEDULE = (*SCHEDULER_INDICES, "num_inference_steps", "sigmas", "timesteps")
 
 
 class Mirror:
-    """Make it just before a call of `fast` starts.
+    """Passes attributes between `fast` and its stock pipeline. Make it just before a call starts.
 
     A cache that was enabled before `parallelize` reads the timestep from the stock pipeline, and a
     hook may report to it. Only a pipeline that the networks' code holds is written to, and only
@@ -31,7 +30,7 @@ class Mirror:
         """Before a call of the network, give the stock pipeline what the loop has set."""
         if not self._sources:
             return
-        news = self._news(self._fast) | _some(self._fast, _OF_A_CALL)
+        news = self._news(self._fast) | _some(self._fast, SET_BY_A_CALL)
         for pipe in self._sources:
             vars(pipe).update(news)
             self._news(pipe)

@@ -115,7 +115,7 @@ class RehearsedStep:
 
     @contextmanager
     def compared(self) -> Iterator[None]:
-        """Around the real run."""
+        """A block around the real run, whose first custom `step` is compared with the stock one."""
         if (stock := self._stock) is None or not self.is_custom:
             yield
             return
@@ -153,7 +153,10 @@ class RehearsedStep:
 
 @functools.lru_cache(maxsize=64)
 def _names_in_step(kind: type) -> set[str] | None:
-    """None if the class has the user's code, or its step may draw other than by `randn_tensor`."""
+    """The names that the scheduler's `step` can use, if it is known how it draws.
+
+    None if the class has the user's code, or its step may draw other than by `randn_tensor`.
+    """
     vocabulary = Vocabulary()
     vocabulary.pass_over(randn_tensor)
     vocabulary.meet(kind)

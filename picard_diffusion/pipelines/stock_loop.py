@@ -44,7 +44,7 @@ _DEFERRED = (
 
 
 class PipelineCall:
-    """`bound` holds the call's arguments, without `self`.
+    """One run of a pipeline's own `__call__`. `bound` holds its arguments, without `self`.
 
     A call of a pipeline that this one holds is a request of its own, and counts in the same report.
     """

@@ -26,7 +26,7 @@ class PipelineSurroundings:
         self._pipe, self._networks, self._step = pipe, networks, step
 
     def is_outside(self, frame: FrameType) -> bool:
-        """A modular pipeline's sequence of blocks is a loop too, but not of steps."""
+        """Whether it is a modular pipeline's sequence of blocks, which loops but not over steps."""
         return frame.f_code.co_name == "__call__" and frame.f_globals["__name__"] == _SEQUENCES
 
     def substitute(self, value: Any, copies: Copies) -> Any:
@@ -73,7 +73,7 @@ def _is_tool(kind: type) -> bool:
 
 
 def _barred(name: str, tool: Any, copies: Copies) -> StandIn:
-    """The tool's attributes can be read, but using it ends the rehearsal."""
+    """A stand-in for a tool, whose attributes can be read, but whose use ends the rehearsal."""
     assigned: dict[str, Any] = {}
 
     def attribute(key: str) -> Any:

@@ -49,7 +49,7 @@ class Blank:
 
 
 class Rehearsal(ABC):
-    """Runs while the real loop waits for the answer to its present call.
+    """Runs the loop ahead on guesses, while the real one waits for its present call's answer.
 
     Attributes:
         ending: Why the last run ended, if not because the loop did, or had gone far enough.
@@ -105,7 +105,7 @@ class Rehearsal(ABC):
 
     @abstractmethod
     def record(self, answered: Answered) -> None:
-        """The real loop has been given this answer."""
+        """Note the answer that the real loop was given."""
 
     @abstractmethod
     def strayed(self, present: Call) -> BaseException:
@@ -117,7 +117,7 @@ class Rehearsal(ABC):
 
     @abstractmethod
     def _new_copies(self) -> Copies:
-        """Those for one run."""
+        """Make the copies for one run."""
 
     @abstractmethod
     def _run(self, copies: Copies) -> None:

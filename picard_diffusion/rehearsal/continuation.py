@@ -139,7 +139,7 @@ def _class_around(code: CodeType) -> str:
 
 
 def _own_nodes(node: ast.AST) -> Iterator[ast.AST]:
-    """Those below it, but for what is inside other functions and classes."""
+    """The nodes below this one, but for what is inside other functions and classes."""
     for child in ast.iter_child_nodes(node):
         yield child
         if not isinstance(child, _DEFINITIONS):
@@ -193,7 +193,7 @@ class _Rewriter(ast.NodeTransformer):
         return super().visit(node)
 
     def visit_AnnAssign(self, node: Any) -> Any:
-        """A `nonlocal` variable cannot be annotated."""
+        """Drop the annotation, which a `nonlocal` variable may not have."""
         plain = ast.Assign([node.target], self.visit(node.value)) if node.value else ast.Pass()
         return ast.copy_location(plain, node)
 

@@ -37,7 +37,7 @@ class Position(NamedTuple):
 
 
 def position_of(frame: FrameType) -> Position | None:
-    """None without the running code's source, and for lambdas, comprehensions and generators."""
+    """Where the frame stands. None without source, or in a lambda, comprehension or generator."""
     if frame.f_code.co_flags & _SUSPENDS or (definition := definition_of(frame)) is None:
         return None
     return _position(frame.f_code, definition, frame.f_lasti)

@@ -19,7 +19,7 @@ from .copies.vocabulary import Vocabulary
 
 
 class Rerun(Rehearsal):
-    """Make it just before the real run starts, so that each rehearsal can start as that did.
+    """Rehearses a loop by running it again. Make it just before the real run, to copy its start.
 
     Args:
         run: Runs the loop on the network.
@@ -86,7 +86,7 @@ def _numbers_in(value: Any) -> list[Tensor]:
 
 
 def _agree(one: Tensor, other: Tensor) -> bool:
-    """A decoder after the loop need not round the same way twice."""
+    """Whether two results are nearly equal. A decoder need not round the same way twice."""
     if one.shape != other.shape or not one.is_floating_point():
         return one.shape == other.shape
     one, other = (x.float().nan_to_num(0, 0, 0) for x in (one, other))

@@ -32,7 +32,7 @@ class Surroundings(Protocol):
 
 
 class Resume(Rehearsal):
-    """Its cost and its memory do not grow with the steps, and it runs no code from before the loop.
+    """Rehearses a loop from its present call, at a cost that does not grow with the steps.
 
     The innermost frame that can be continued runs its present statement again, which shows that
     the rehearsal starts from the real call. Each frame further out goes on with the result.
@@ -76,7 +76,7 @@ class Resume(Rehearsal):
             result = rest(result)
 
     def _recorded(self, flat: Callable[[], Flat]) -> Flat | None:
-        """A statement may make several calls, of which the real loop has made some already."""
+        """The answer to an earlier call of the present statement, which may make several."""
         assert self._present is not None
         if not (earlier := self._this_step[: self._present.place]):
             return None
@@ -85,7 +85,7 @@ class Resume(Rehearsal):
         return next((answer for call, answer in earlier if equals(made, call.flat)), None)
 
     def _frames(self) -> list[tuple[FrameType, Position]]:
-        """From the innermost that can be continued, out to the last that is in a loop."""
+        """The frames to resume: from the innermost that can be, out to the last in a loop."""
         theirs = dropwhile(_is_ours, _stack())
         inside = takewhile(lambda f: not (_is_ours(f) or self._surroundings.is_outside(f)), theirs)
         frames: list[tuple[FrameType, Any]] = [(frame, position_of(frame)) for frame in inside]
@@ -105,7 +105,7 @@ class Resume(Rehearsal):
 
 
 def _holds_a_loop(frame: FrameType, position: Position | None) -> bool:
-    """Those of Python's own modules, such as an event loop, take no steps."""
+    """Whether the frame is in a loop. Python's own, such as an event loop, take no steps."""
     is_pythons = is_standard_module(frame.f_globals.get("__name__", ""))
     return position is not None and position.is_in_a_loop and not is_pythons
 

@@ -91,7 +91,7 @@ def _operations(code: CodeType) -> set[tuple[Any, ...]]:
 
 
 def _comparable(value: Any) -> Any:
-    """A set's text has no fixed order, and `1 == 1.0`."""
+    """A constant in a form that compares exactly: a set has no fixed order, and `1 == 1.0`."""
     return value if type(value) is frozenset else repr(value)
 
 

@@ -62,7 +62,10 @@ class Call:
         self._latents = None
 
     def differs_only_in_latents(self, other: "Call") -> bool:
-        """It goes by identity, so one call's snapshot must have been taken against the other."""
+        """Whether all other arguments are the same in both calls.
+
+        It goes by identity, so one call's snapshot must have been taken against the other.
+        """
         ours, theirs = self.flat.leaves, other.flat.leaves
         return self.shapes == other.shapes and all(
             k in self.boxes for k, leaf in enumerate(ours) if leaf is not theirs[k]

@@ -49,7 +49,7 @@ class Pending:
         return like.replaced({k: Deferred.of(self, k, x) for k, x in tensors.items()}).build()
 
     def as_helper(self, form: Form) -> HelperCall:
-        """Its name and arguments, and a factor for each row of its outputs, if they need one."""
+        """The call as part of the network's, with a mask for the rows of its outputs if needed."""
         if form == "as given":
             return HelperCall(*self.call.build())
         rows = rows_of(self.call)

@@ -71,7 +71,10 @@ class Planner:
         self._findings, self._mixes_rows = findings, mixes_rows
 
     def shares(self, calls: Sequence[Flat], merge: bool) -> list[list[Placed]]:
-        """Each worker gets consecutive pieces, and the first ones get any that are left over."""
+        """Split the calls into each worker's batches.
+
+        Each worker gets consecutive pieces, and the first ones get any that are left over.
+        """
         pieces = [
             Piece(position, *edges)
             for position, call in enumerate(calls)

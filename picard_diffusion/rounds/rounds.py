@@ -47,11 +47,11 @@ class Rounds:
 
     @property
     def planner(self) -> Planner:
-        """For the workers that the runner has at present."""
+        """A planner for the workers that the runner has at present."""
         return Planner(self._runner.workers, self._max_rows, self.findings, self._mixes_rows)
 
     def invalidate(self) -> None:
-        """The networks have changed, and so may what is known of them."""
+        """Look up anew what is known of the networks, which have changed."""
         self.findings, self.is_compiled = (
             Findings(self._models, self._watch),
             is_compiled(self._models),

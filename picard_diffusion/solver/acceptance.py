@@ -108,7 +108,7 @@ class Acceptance:
         self._gains.append(min(gain, _GREATEST_GAIN))
 
     def accepts(self, step: int, misses: list[Miss], resolution: float, is_corrected: bool) -> bool:
-        """`resolution` is the relative rounding of the inputs.
+        """Whether the misses are small enough. `resolution` is the relative rounding of the inputs.
 
         `is_corrected` says that the predictor has learned enough to correct an answer.
         """
@@ -131,7 +131,7 @@ class Acceptance:
         return False
 
     def _learn(self, rejected: float, leftover: float, floor: float) -> None:
-        """A miss of `rejected` in one step would have left `leftover` in the next."""
+        """Measure the gain: a miss of `rejected` in one step would leave `leftover` in the next."""
         self._leftovers.append(leftover)
         if rejected > 2 * floor:
             self.see_gain(max(0, leftover - floor) / rejected)

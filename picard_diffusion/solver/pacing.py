@@ -21,7 +21,7 @@ class Pace:
         self._changes_in_a_row = self._changes_in_a_row + 1 if changed else 0
 
     def width(self, step: int) -> int:
-        """For a round that starts at this step."""
+        """The number of steps in a round that starts at this step."""
         self._starts = [*self._starts[-_RECENT:], step]
         if self._changes_in_a_row > 1:  # A callback that rewrites every step voids all guesses.
             return min(self.window, 2) if step % _RETRY == 0 else 1

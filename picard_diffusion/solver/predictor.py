@@ -65,7 +65,7 @@ class Predictor:
         return (weights @ _history(path, self._align(x))).view_as(path[-1][1])
 
     def forget(self) -> None:
-        """The network has become another function: only its newest output is still of use."""
+        """Forget all but the newest output, since the network has become another function."""
         self.secants = None
         while len(self.path) > 1:
             self.path.popleft()
@@ -98,7 +98,7 @@ def fit_trend(path: Sequence[Point]) -> Tensor:
 
 
 def _history(path: Sequence[Point], x: Tensor) -> Tensor:
-    """Where the path is too short, its first point stands for the earlier ones."""
+    """Stack `x` and the last three points. A short path repeats its first point."""
     last = [path[max(0, len(path) - age)] for age in (1, 2, 3)]
     return torch.stack([x, *(x for x, _ in last), *(y for _, y in last)]).flatten(1)
 

@@ -17,7 +17,7 @@ _LARGE = 2**18  # Longer secants are stored in bfloat16, and widened this many v
 
 
 class _Stack(NamedTuple):
-    """Each is (rows, secants, values). The three `facts` are a step, a power and a slope."""
+    """Some secants, as (rows, secants, values). The `facts` are a step, a power and a slope."""
 
     moves: Tensor
     changes: Tensor

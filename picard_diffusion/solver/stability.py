@@ -46,7 +46,10 @@ class Stability:
         self._gain = gain
 
     def estimate(self) -> float:
-        """No later step shows what the last two have done, so there the gain stands for it."""
+        """The likely error of the final latents, as a share of them.
+
+        No later step shows what the last two have done, so there the gain stands for it.
+        """
         self._read()
         return self._error * min(2, max(1, 2.5 * self._gain)) ** 2
 
@@ -94,7 +97,7 @@ def _on_host(points: Tensor, times: list[Any]) -> tuple[Tensor, list[float]]:
 
 
 def _advances(time: float, earlier: list[float]) -> bool:
-    """Stages that repeat a time or go back, as Heun's or an adaptive solver's, are left out."""
+    """Whether time goes on. Heun's stages, or an adaptive solver's, repeat a time or go back."""
     if len(earlier) < 2:
         return time not in earlier
     return (time - earlier[1]) * (earlier[1] - earlier[0]) > 0

@@ -64,7 +64,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, norms: list[list[float]], resolution: float) -> Self:
-        """For the worst image. `resolution` is the relative rounding of the latents."""
+        """Measure the errors of the worst image. `resolution` is the latents' relative rounding."""
         *errors, moves, sizes = norms
         size = math.hypot(*sizes) + 1e-30
         worst = (max(x) if math.isfinite(sum(x)) else math.inf for x in errors)
@@ -109,7 +109,7 @@ class Strides:
         self.restart()
 
     def expect(self, steps: int, window: int) -> None:
-        """`steps` is the likely length. Strides shrink at the end, where samplers are stiff."""
+        """Plan a run of about `steps` steps. Strides shrink at the end, which is often stiff."""
         self._steps, self._share = steps, _IF_ALONE if window == 1 else 1.0
 
     def restart(self) -> None:

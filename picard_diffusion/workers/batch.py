@@ -20,7 +20,7 @@ Part = tuple[Sequence[Any], int, int]
 
 
 class Batch(NamedTuple):
-    """It travels to another rank as a plain tuple.
+    """The parts of one call of the network. It travels to another rank as a plain tuple.
 
     Attributes:
         plan: A letter for each leaf, or None for one whole call that runs as it was made.

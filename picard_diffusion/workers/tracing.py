@@ -54,7 +54,7 @@ _shares_calls = ContextVar("shares_calls", default=False)
 
 @contextmanager
 def sharing_calls() -> Iterator[None]:
-    """In this block other ranks make the same calls at the same time, so they may be talked to."""
+    """Mark a block in which other ranks make the same calls, so the network may talk to them."""
     token = _shares_calls.set(True)
     try:
         yield

@@ -134,7 +134,10 @@ class WindowChooser:
         )
 
     def _require_quiet(self, load: Load, seconds: float) -> None:
-        """Several workers on a few cores are each other's load, and `tune` was asked to time."""
+        """Raise if other work has spoilt a timing.
+
+        Several workers on a few cores are each other's load, and `tune` was asked to time.
+        """
         is_alone = self._evaluator.runner.workers == self._evaluator.runner.ranks == 1
         if is_alone and self._options._observer.survey is None and load.has_spoilt(seconds):
             raise _BusyMachine

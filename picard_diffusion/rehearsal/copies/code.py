@@ -46,7 +46,7 @@ class Code:
         }
 
     def function(self, real: Any) -> Any:
-        """A trusted function is shared, unless it is a decorator's wrapper around another."""
+        """Copy a function. A trusted one is shared, unless it is a wrapper around the user's."""
         vocabulary, home = self._copies.vocabulary, real.__globals__
         if is_compiled_part(real) or not has_own_code(real):
             return self.stand_in(real) or real
@@ -72,7 +72,7 @@ class Code:
         return made
 
     def cached(self, real: Any) -> Any:
-        """For a function under `functools.cache`, which may hand out an object of the application.
+        """Wrap a function under `functools.cache`, so that it hands out copies of its results.
 
         Other arguments than plain values would leave copies in the cache, so they go past it.
         """
@@ -210,7 +210,7 @@ class _Module:
 
 @functools.lru_cache(maxsize=4096)
 def _names_in_classes(code: CodeType) -> frozenset[str]:
-    """In the bodies of the classes that it defines. Those read their globals past `__missing__`."""
+    """The names in the bodies of classes, which read their globals past `__missing__`."""
     own = frozenset(() if code.co_flags & inspect.CO_OPTIMIZED else code.co_names)
     return own.union(*(_names_in_classes(x) for x in code.co_consts if type(x) is CodeType))
 

@@ -61,7 +61,7 @@ _MAKES_IMAGE = re.compile(r"PIL\.Image\.(blend|composite|from(array|buffer|bytes
 
 
 def function_in_place_of(function: Any, copies: "Copies") -> Any:
-    """None if the function can run as it is."""
+    """What a rehearsal calls instead of a library's function, or None to call it as it is."""
     name = f"{getattr(function, '__module__', '')}.{getattr(function, '__name__', '')}"
     if name in SEEDING:
         return getattr(copies.seeding, SEEDING[name])
@@ -89,7 +89,7 @@ def function_in_place_of(function: Any, copies: "Copies") -> Any:
 
 
 def class_in_place_of(kind: type, copies: "Copies") -> Any:
-    """None if the class can be used as it is."""
+    """What a rehearsal uses instead of a library's class, or None to use it as it is."""
     if is_bar(kind):
         return SilentBar
     if kind in (threading.Thread, threading.Timer):

@@ -81,7 +81,7 @@ class Copies:
         return made
 
     def name(self, names: Iterable[str]) -> None:
-        """The rehearsed code is about to use these attributes."""
+        """Copy the attributes with these names, which the rehearsed code is about to use."""
         self.vocabulary.learn(names)
         self.settle()
 
@@ -228,7 +228,7 @@ class Copies:
         return real._make(items) if hasattr(real, "_make") else type(real)(items)
 
     def _container(self, real: Any) -> Any:
-        """A subclass is filled past its own methods, and has its attributes copied too."""
+        """Copy a container. A subclass is filled past its own methods, with its attributes."""
         kind = type(real)
         if kind is LazyDict or (kind is dict and len(real) > _WIDEST and not self.is_snapshot):
             return LazyDict(real, self.of)

@@ -44,7 +44,7 @@ class Seeding:
         self._copy(NUMPY_STREAM).seed(seed)
 
     def seed_all(self, seed: int, *args: Any, **kwargs: Any) -> None:
-        """For the `set_seed` of accelerate, diffusers and transformers."""
+        """Seed all private streams, for the `set_seed` of accelerate, diffusers or transformers."""
         self._copy(PYTHON_STREAM).seed(seed)
         self.seed_numpy(seed)
         self.seed_torch(seed)

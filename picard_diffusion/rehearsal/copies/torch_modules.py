@@ -46,7 +46,7 @@ _edits: dict[type, list[str]] = {}
 
 
 def _edits_of(kind: type) -> list[str]:
-    """Those among the methods of its library's classes."""
+    """The methods that edit a network, among those that the class has from a library."""
     bases = [k for k in kind.__mro__ if k.__module__.startswith(("torch.", "diffusers.", "peft."))]
     for base in bases:
         if base not in _edits:

@@ -60,7 +60,7 @@ class Classes:
         return made
 
     def _new_class(self, real: type, bases: tuple[type, ...], members: dict[str, Any]) -> type:
-        """Made past the code of its metaclass, which might register it somewhere."""
+        """Make a class past the code of its metaclass, which might register it somewhere."""
         meta: Any = self._copies.shell(type(real))
         make = abc.ABCMeta if issubclass(meta, abc.ABCMeta) else type
         self._is_making_class = True
@@ -70,7 +70,7 @@ class Classes:
             self._is_making_class = False
 
     def _copy_of_member(self, real: Any) -> Any:
-        """`abc` looks at a new class's methods, whose copies could ask for that class again."""
+        """Copy a member, unless `abc` is inspecting a new class, which it could ask for again."""
         return real if self._is_making_class else self._copies.of(real)
 
 

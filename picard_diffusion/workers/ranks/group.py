@@ -88,7 +88,7 @@ class RankGroup:
 
 
 def _state_for(device: torch.device, timeout: float) -> Any:
-    """Only a rank on the first GPU may need another, so accelerate wakes none for the rest."""
+    """Accelerate's state, which wakes a GPU only for a rank that is on the first one."""
     if device != FIRST_GPU:
         return accelerate_state(timeout, wants_gpu=False)
     current = indexed(torch.device("cuda"))

@@ -32,7 +32,7 @@ class Heartbeat:
 
     @contextmanager
     def beating(self) -> Iterator[None]:
-        """No beat is sent after this block, when the peers may have stopped listening."""
+        """A block in which beats are sent. None comes after it, when the peers may not listen."""
         self._is_busy = True
         try:
             yield

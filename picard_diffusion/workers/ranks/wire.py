@@ -54,7 +54,7 @@ class Parcel:
 
 
 class _Pickler(pickle.Pickler):
-    """`name(value)` gives what stands for a value in the pickle, or None to pickle it as usual."""
+    """A pickler that writes `name(value)` in place of a value, unless that is None."""
 
     name: Callable[[Any], Any]
 
@@ -179,7 +179,7 @@ class Unpacker:
         return message
 
     def unpickled(self, stream: io.BytesIO, fetch: Callable[..., Tensor], known: Any) -> Any:
-        """`fetch` finds a tensor that was set aside, and `known` holds each slot's value."""
+        """Load one pickle. `fetch` finds a tensor that was set aside, and `known` a slot."""
 
         def find(name: Any) -> Any:
             if type(name) is not tuple:
@@ -216,7 +216,7 @@ def _pickles_in(data: Tensor) -> io.BytesIO:
 
 
 def _is_large_array(value: Any) -> bool:
-    """One whose memory torch can view."""
+    """Whether it is a large array whose memory torch can view."""
     return (
         type(value) is np.ndarray
         and value.nbytes >= _LARGE_ARRAY

@@ -209,7 +209,7 @@ class _Pickler(pickle.Pickler):
         return _filled(_as_kind, (kind, _Data(len(self.tensors) - 1)), vars(tensor))
 
     def _function(self, function: Any) -> Any:
-        """The user's own functions get their globals copied: a notebook keeps its model there."""
+        """Pickle a function. The user's come with their globals, where a notebook has its model."""
         namespace, used = function.__globals__, {}
         if _is_users(function):
             names = usage_of(function.__code__).globals
@@ -253,7 +253,7 @@ def _is_users(function: Any) -> bool:
 
 
 def _own_pickle(value: Any) -> Any:
-    """For an object that is more than its attributes. Its class must say how it is copied."""
+    """Pickle an object that is more than its attributes, if its class says how."""
     kind, cause = type(value), None
     methods = ("__reduce__", "__reduce_ex__", "__getstate__", "__getnewargs__")
     is_own = (getattr(kind, name, None) is not getattr(object, name, None) for name in methods)
@@ -267,7 +267,7 @@ def _own_pickle(value: Any) -> Any:
 
 @functools.lru_cache(maxsize=512)
 def _attributes_named_by(kind: Any) -> frozenset[str]:
-    """By the methods of a class of the user's, which may reach a network through a pipeline."""
+    """The attributes that the methods of a user's class name, on any object."""
     own = (base for base in kind.__mro__ if not is_library_module(base.__module__))
     methods = (inspect.unwrap(x) for base in own for x in vars(base).values() if callable(x))
     return frozenset().union(*(_attributes_in(x) for x in methods if type(x) is FunctionType))
@@ -301,7 +301,7 @@ def _filled(make: Any, arguments: tuple[Any, ...], attributes: dict[str, Any]) -
 
 
 def _fill(made: Any, attributes: dict[str, Any]) -> None:
-    """Past `__setattr__` and any property."""
+    """Set the attributes, past `__setattr__` and any property."""
     kind: Any = type(made)
     slots = ("cell_contents",) if kind is CellType else slots_of(kind)
     for name, value in attributes.items():

@@ -149,7 +149,7 @@ def copies_of(owner: Any) -> Replicas:
 
 
 def share_copies(owner: Any, other: Any) -> None:
-    """For two pipelines on the same networks, so that no device holds those twice."""
+    """Let two pipelines on the same networks use one set of copies, to save device memory."""
     _held_by(_holder_of(other), copies_of(owner))
 
 

@@ -21,7 +21,7 @@ from .turns import Stops, Turns
 
 
 class ThreadRunner:
-    """The caller's thread runs the first share, on the networks themselves.
+    """Runs rounds on threads. The caller's own runs the first share, on the real networks.
 
     It also makes every transfer. Torch queues a copy between GPUs behind all that both have been
     given, so inputs leave before the first GPU gets its share, and answers come back after.
@@ -111,7 +111,7 @@ class ThreadRunner:
 
 
 def _require_no_dispatch_mode() -> None:
-    """Such a mode belongs to one thread, and entering it on several is not safe."""
+    """Refuse a dispatch mode, which belongs to one thread and is not safe to enter on several."""
     for kind in map(type, dispatch_modes()):
         if is_foreign_module(kind.__module__):
             raise CannotParallelize(

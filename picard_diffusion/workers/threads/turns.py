@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...internals import attention_backend_of, children_of, default_attention_backend
+from ...internals import attention_backend_of, children_of, default_attention_backend, sets_switches
 from ...networks.parts import processor_of
 from ...objects.origins import is_known_function
 
@@ -45,7 +45,8 @@ class Stops:
         own = [module for module in unknown.values() if _names_a_switch(module.forward)]
         self._attending = [*own, *attention]
         self._may_switch = bool(own) or any(
-            id(x) in unknown or _is_native(attention_backend_of(processor_of(x))) for x in attention
+            id(x) in unknown or sets_switches(attention_backend_of(processor_of(x)))
+            for x in attention
         )
 
     @property
@@ -55,7 +56,7 @@ class Stops:
         `sdpa_kernel`, which diffusers' `_native_*` backends enter in every layer, sets switches of
         the whole process and then puts back what it found.
         """
-        may_switch = self._may_switch or _is_native(default_attention_backend())
+        may_switch = self._may_switch or sets_switches(default_attention_backend())
         return self._attending if may_switch else []
 
 
@@ -160,10 +161,6 @@ def _is_unknown(module: nn.Module) -> bool:
     processor = processor_of(module)
     code = module.forward, type(processor).__call__ if callable(processor) else None
     return not all(map(is_known_function, code))
-
-
-def _is_native(backend: Any) -> bool:
-    return str(getattr(backend, "value", backend)).startswith("_native_")
 
 
 def _names_a_switch(function: Any) -> bool:

@@ -75,7 +75,7 @@ def contents_of(blocks: list[Tensor]) -> list[Any]:
 
 
 def _checksum(block: Tensor, factors: Tensor) -> Tensor:
-    """It reads the block once, as whole words, and tells values that have changed places."""
+    """A checksum from one read of the block, which also tells values that have changed places."""
     data = block if block.layout == torch.strided else block.to_dense()
     words = (data.dequantize() if data.is_quantized else data).reshape(-1).view(torch.uint8)
     if len(words) % 8 or words.storage_offset() % 8 or not len(words):
