@@ -128,6 +128,8 @@ def timed_run(model, task: Task, name: str, window: int, setting: float, repeats
 
 def plot(curves: dict, path) -> None:
     shown = {task: curve for task, curve in curves.items() if (OURS, 8) in curve}
+    if not shown:
+        return
     figure = Figure(figsize=(2 * len(shown) + 2, 6), layout="constrained")
     grid = figure.subplots(len(GUIDANCES), len(shown) // len(GUIDANCES), squeeze=False)
     for axes, (task, curve) in zip(grid.T.flat, shown.items(), strict=True):
