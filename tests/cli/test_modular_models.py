@@ -80,7 +80,7 @@ def test_a_video_model():
     saved("Wan", zoo.build("WanPipeline")[0])
     run(f"'a bag' --model model -o out.mp4 {EXACT} --size 32 --frames 5")
     assert read_settings(Path("out.mp4")).fps == 16
-    assert "makes video" in refusal("--model model --port 0", "serve")
+    assert "makes video" in refusal("'a bag' --model model -o out.png")
 
 
 @pytest.mark.slow

@@ -59,7 +59,8 @@ def with_torchao(network):
 def with_bitsandbytes(network):
     library = pytest.importorskip("bitsandbytes")
     for name, layer in [*network.named_modules()]:
-        if type(layer) is nn.Linear and layer.weight.numel() % 64 == 0:
+        # On some CPUs the library repacks a weight in blocks, and fails on a narrow one.
+        if type(layer) is nn.Linear and not any(size % 32 for size in layer.weight.shape):
             small = library.nn.Linear4bit(*layer.weight.T.shape, bias=layer.bias is not None)
             small.load_state_dict(layer.state_dict())
             network.set_submodule(name, small.to("cpu"))
@@ -121,6 +122,8 @@ def bytes_sent_for(network):
 @torch.no_grad()
 def test_quantised_weights_are_copied_once_with_their_scales(quantise):
     quantise(network := layers())
+    if quantise is with_bitsandbytes:  # Its first call may repack the weight, which is a change.
+        loop(network.eval())
     numbers = sum(weight.numel() for weight in layers().parameters())
     assert 0 < bytes_sent_for(network.eval()) < 2 * numbers  # Each takes about a byte, or less.
     assert bytes_sent_for(network) == 0
