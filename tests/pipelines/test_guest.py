@@ -87,8 +87,8 @@ def test_another_thread_sees_the_real_steps_only_and_loses_nothing(habit):
 
 @examples(3)
 @given(SOME_HABITS, st.sampled_from([2, 8]), st.sampled_from(["same", "close"]))
-@pytest.mark.filterwarnings("ignore:No step could be skipped")
 def test_any_habits_go_unnoticed(habits, window, fidelity):
+    warnings.filterwarnings("ignore", "No step could be skipped")  # The file's mark beats a mark.
     assert assert_unnoticed(habits, window=window, fidelity=fidelity).evaluations != STEPS
 
 
