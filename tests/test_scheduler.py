@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import draw, psnr, quiet, seeded, use
-from tiny import BETAS, build
+from tiny import BETAS
 
 from picard_diffusion import PicardScheduler, parallelize
 from picard_diffusion.solver.grid import paper_grid
@@ -180,15 +180,13 @@ def test_in_stock_pipelines(stock):
     assert psnr(weak, image) > 25 > psnr(strong, image)
 
 
-def test_a_saved_pipeline_loads_in_a_new_process(tmp_path):
-    """The pipeline has no text encoder, which spares that process half of its imports."""
-    parallelize(use(build("DDPM")[0], "Picard", num_slices=3)).save_pretrained(tmp_path)
+def test_a_saved_pipeline_loads_in_a_new_process(stock, tmp_path):
+    parallelize(use(stock, "Picard", num_slices=3)).save_pretrained(tmp_path)
     program = (
-        "import sys; sys.modules.update(transformers=None, peft=None);"
-        "import picard_diffusion, diffusers;"
+        "import sys, picard_diffusion, diffusers;"
         "pipe = diffusers.DiffusionPipeline.from_pretrained(sys.argv[1]);"
         "scheduler = pipe.scheduler;"
         "print(type(pipe).__name__, type(scheduler).__name__, scheduler.config.num_slices)"
     )
     printed = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True)
-    assert printed.split() == ["DDPMPipeline", "PicardScheduler", "3"]
+    assert printed.split() == ["StableDiffusionPipeline", "PicardScheduler", "3"]

@@ -21,7 +21,7 @@ import torch
 import torch.distributed as dist
 import zoo
 from click.testing import CliRunner
-from helpers import ROOT, slow
+from helpers import ROOT
 from terminal import QUICK, pixels, refusal, run
 
 from picard_diffusion import parallelize
@@ -92,7 +92,7 @@ def test_two_devices_make_the_image_and_stop_at_ctrl_c(monkeypatch, scratch, cap
     ("load", "message"),
     [(len, "The process for cpu failed. .* has no len"), (sys.exit, "ended while it loaded")],
 )
-@pytest.mark.parametrize("has_launcher", [False, slow(True)])
+@pytest.mark.parametrize("has_launcher", [False, True])
 def test_a_worker_that_cannot_load_is_named(load, message, has_launcher, monkeypatch):
     def worker_alone(arguments, **options):
         """What the launcher does for one worker, without its import of torch."""

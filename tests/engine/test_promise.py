@@ -264,7 +264,7 @@ def test_state_in_a_file_is_noticed_and_left_as_it_is(tmp_path):
             x = x - smooth(network(x, torch.tensor([k / STEPS]))) / STEPS
         return x
 
-    with pytest.warns(RuntimeWarning, match="sequentially.*does not repeat itself"):
+    with pytest.warns(RuntimeWarning, match="Sampling sequentially: the loop does not repeat"):
         value = speculate(loop, field, window=4).value
     assert torch.equal(value, loop(field))
 
