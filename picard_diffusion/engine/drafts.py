@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import Flat, is_float
-from ..objects.reading import numbers
+from ..objects.reading import read_with
 from ..rounds.call import Answered, Call, Read, is_same, snapshot
 from ..rounds.comparisons import Comparisons
 from ..solver.acceptance import Acceptance, Miss
@@ -81,10 +81,10 @@ class Drafts:
         self._misses, norms = [], self._miss_norms(flat, draft.call) if draft else []
 
         def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
-            values = iter(numbers([*norms, *(x for x in verdicts if type(x) is not bool)]))
-            self._misses += [Miss.of(next(values)) for _ in norms]
+            truths, values = read_with(verdicts, norms)
+            self._misses += map(Miss.of, values)
             norms.clear()
-            return [x if type(x) is bool else bool(next(values)) for x in verdicts]
+            return truths
 
         return self._numbered(flat, earlier, read)
 

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Iterator
-from types import BuiltinMethodType, FunctionType, MemberDescriptorType, MethodType
+from types import BuiltinMethodType, MemberDescriptorType
 from typing import Any
 
 from torch import nn
 
-from .origins import is_foreign_function, is_foreign_module
+from .origins import FUNCTIONS, is_foreign_function, is_foreign_module
 
 #: The attributes that say nothing of a particular module, with the class of each.
 EVERY_MODULE_HAS = {name: type(value) for name, value in vars(nn.Module()).items()}
-_METHODS = {FunctionType, MethodType, functools.partial, property, staticmethod, classmethod}
+_METHODS = {*FUNCTIONS, property, staticmethod, classmethod}
 _HEAP_TYPE = 1 << 9
 
 

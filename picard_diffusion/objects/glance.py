@@ -13,9 +13,8 @@ _saved = attrgetter("saved")
 class Glance:
     """Finds the changes in many views quickly.
 
-    Most views are on classes and modules, in which nothing ever changes.
-
-    Those are compared all together, at the speed of C, and are asked one by one only if that fails.
+    Most views are on classes and modules, in which nothing ever changes. Those are compared all
+    together, at the speed of C, and are asked one by one only if that fails.
     """
 
     def __init__(self, views: list[View]) -> None:

@@ -13,7 +13,8 @@ _NEUTRAL = {
     *("PIL", "_pytest", "einops", "flash_attn", "huggingface_hub", "loguru", "numpy", "packaging"),
     *("safetensors", "scipy", "torchvision", "tqdm", "triton", "typing_extensions", "xformers"),
 }
-_FUNCTIONS = {FunctionType, MethodType, functools.partial}
+FUNCTIONS = {FunctionType, MethodType, functools.partial}
+CACHED_FUNCTION = type(functools.cache(print))
 _OURS = __name__.partition(".")[0]
 
 
@@ -47,7 +48,7 @@ def module_of(function: Any) -> str:
 
 def is_foreign_function(function: Any) -> bool:
     """Whether it is a Python function of which some layer of wrapping is foreign."""
-    while type(function) in _FUNCTIONS:
+    while type(function) in FUNCTIONS:
         if is_foreign_module(module_of(function)):
             return True
         function = getattr(function, "__wrapped__", None)

@@ -37,6 +37,8 @@ from .classes import is_config, is_pipeline, is_pure_python, slots_of
 from .holders import Holder, can_enter, implicit_methods
 from .names import FILLS, Usage, usage_of
 from .origins import (
+    CACHED_FUNCTION,
+    FUNCTIONS,
     is_foreign_function,
     is_foreign_module,
     is_known_module,
@@ -50,11 +52,9 @@ _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _MOST_MEMBERS = 4096  # Nor are any, once this many have been.
 _MOST_BYTES = 2**20  # A larger array is not watched.
 _SMALL = 256  # The most elements of a tensor whose values are watched.
-_FUNCTIONS = (FunctionType, MethodType, functools.partial)
 #: Native classes whose instances hold nothing that a view misses.
 _SEEN_WHOLE = (*CONTAINERS, tuple, SimpleNamespace, threading.local)
 _OF_EVERY_THREAD = frozenset(vars(threading.Thread()))
-_CACHED = type(functools.cache(print))
 _IMPORTERS = {"__import__", "import_module", "modules"}
 _OUTSIDE_PYTHON = {"connect", "load", "open", "read_bytes", "read_text", "recv"}
 
@@ -118,10 +118,10 @@ class Reach:
 
     def _search(self, parts: Iterable[Any], holders: Iterable[Any]) -> None:
         roots = {id(root) for _, root in self._queue}
-        parts = [part for part in parts if type(part) not in _FUNCTIONS]
+        parts = [part for part in parts if type(part) not in FUNCTIONS]
         self.objects.update(zip(map(id, parts), parts, strict=True))
         for part in holders:
-            if type(part) not in _FUNCTIONS:
+            if type(part) not in FUNCTIONS:
                 self._hold(Holder(type(part).__name__, part, is_part=True))
         are_roots = map(roots.__contains__, map(id, parts))
         for kind, is_root in dict.fromkeys(zip(map(type, parts), are_roots, strict=True)):
@@ -163,7 +163,7 @@ class Reach:
             self._hold(Holder(vars(thing).get("__name__", name), thing))
         elif kind is ContextVar:
             self._follow(views.Context(f"the context variable {thing.name}", thing))
-        elif kind is _CACHED:
+        elif kind is CACHED_FUNCTION:
             self._enter_cache(name, thing)
         elif thing is os.environ:
             self.views.append(views.Environment("the environment", thing))
@@ -182,7 +182,7 @@ class Reach:
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         if not is_foreign_module(home):  # It may be a decorator, with a foreign function inside.
             held = [] if is_our_module(home) else [*map(cell_contents, cells.values())]
-            inner = [vars(function).get("__wrapped__"), *(x for x in held if type(x) in _FUNCTIONS)]
+            inner = [vars(function).get("__wrapped__"), *(x for x in held if type(x) in FUNCTIONS)]
             inner += [*vars(function).get("registry", {}).values()]  # Of `singledispatch`.
             inner += [os.environ] if function is os.getenv else []
             inner += [function()] if function is threading.current_thread else []

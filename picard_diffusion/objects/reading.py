@@ -9,8 +9,15 @@ from torch import Tensor
 
 def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
     """The truth of each of these, with at most one wait for the device."""
-    values = iter(numbers([x for x in verdicts if not isinstance(x, bool)]))
-    return [x if isinstance(x, bool) else bool(next(values)) for x in verdicts]
+    return read_with(verdicts, [])[0]
+
+
+def read_with(
+    verdicts: Sequence[bool | Tensor], tensors: Sequence[Tensor]
+) -> tuple[list[bool], list[Any]]:
+    """`read(verdicts)` and `numbers(tensors)`, with at most one wait for both."""
+    values = iter(numbers([*(x for x in verdicts if not isinstance(x, bool)), *tensors]))
+    return [x if isinstance(x, bool) else bool(next(values)) for x in verdicts], [*values]
 
 
 def numbers(tensors: Sequence[Tensor]) -> list[Any]:

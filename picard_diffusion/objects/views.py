@@ -127,7 +127,6 @@ class Cell(View):
     """A variable of a closure."""
 
     def __init__(self, variable: str, owner: CellType) -> None:
-        self.variable = variable
         super().__init__(f"the variable {variable}", owner)
 
     def read(self) -> dict[None, Any]:

@@ -87,13 +87,13 @@ class Stability:
 
 def _on_host(points: Tensor, times: list[Any]) -> tuple[Tensor, list[float]]:
     """The points, and the first number of each time, after one wait for the device."""
-    tensors = [t.flatten()[0] if t.ndim else t for t in times if isinstance(t, Tensor)]
-    joined = torch.cat([points.flatten(), *(t.to(points).view(1) for t in tensors if not t.is_cpu)])
-    values, away = joined.cpu().tensor_split([points.numel()])
-    there, here = iter(away.tolist()), iter(tensors)
-    firsts = (next(here) if isinstance(t, Tensor) else t for t in times)
-    numbers = [float(t) if getattr(t, "is_cpu", True) else next(there) for t in firsts]
-    return values.view(points.shape), numbers
+    firsts = [t.flatten()[0] if isinstance(t, Tensor) and t.ndim else t for t in times]
+    away = [k for k, t in enumerate(firsts) if isinstance(t, Tensor) and not t.is_cpu]
+    joined = torch.cat([points.flatten(), *(firsts[k].to(points).view(1) for k in away)])
+    values, fetched = joined.cpu().tensor_split([points.numel()])
+    for k, time in zip(away, fetched.tolist(), strict=True):
+        firsts[k] = time
+    return values.view(points.shape), [*map(float, firsts)]
 
 
 def _advances(time: float, earlier: list[float]) -> bool:

@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatch
 
 import diffusers
 import torch
@@ -92,6 +93,13 @@ class Model:
 
 
 load = functools.cache(Model)
+
+
+def rows_named(patterns: list[str], rows: list, name=str) -> list:
+    """The rows whose names match one of the patterns of --rows."""
+    if not (found := [x for x in rows if any(fnmatch(name(x), one) for one in patterns)]):
+        raise SystemExit(f"No row has such a name. The rows are {', '.join(map(name, rows))}.")
+    return found
 
 
 def in_processes(work, tasks: list, jobs: int) -> list:

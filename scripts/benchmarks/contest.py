@@ -2,11 +2,11 @@
 
 import functools
 import json
+import math
 import statistics
 import sys
 import warnings
 import zlib
-from fnmatch import fnmatch
 
 from matplotlib.figure import Figure
 
@@ -18,6 +18,7 @@ from .common import (
     load,
     median_seconds,
     print_table,
+    rows_named,
     spread,
 )
 from .sweep import CLOSE, DEPTH, OURS, PARADIGMS, REWRITTEN, Point, Task, matched, sampler, sweep
@@ -34,9 +35,7 @@ warnings.filterwarnings("ignore", "depth=")
 def main(args) -> None:
     tasks = [Task(*setting, guidance) for setting in WINDOWS for guidance in GUIDANCES]
     patterns = args.rows or ["DDIM-50-*" if args.quick else "*"]
-    names = {task: "-".join(map(str, task)) for task in tasks}
-    if not (tasks := [x for x in tasks if any(fnmatch(names[x], one) for one in patterns)]):
-        raise SystemExit(f"No row has such a name. The rows are {', '.join(names.values())}.")
+    tasks = rows_named(patterns, tasks, lambda task: "-".join(map(str, task)))
     work = functools.partial(sweep_all, args)
     curves = dict(zip(tasks, in_processes(work, tasks, args.jobs), strict=True))
     print_rounds(curves)
@@ -128,11 +127,10 @@ def timed_run(model, task: Task, name: str, window: int, setting: float, repeats
 
 def plot(curves: dict, path) -> None:
     shown = {task: curve for task, curve in curves.items() if (OURS, 8) in curve}
-    if not shown:
-        return
     figure = Figure(figsize=(2 * len(shown) + 2, 6), layout="constrained")
-    grid = figure.subplots(len(GUIDANCES), len(shown) // len(GUIDANCES), squeeze=False)
-    for axes, (task, curve) in zip(grid.T.flat, shown.items(), strict=True):
+    columns = max(1, math.ceil(len(shown) / len(GUIDANCES)))
+    grid = figure.subplots(len(GUIDANCES), columns, squeeze=False)
+    for axes, (task, curve) in zip(grid.T.flat, shown.items(), strict=False):
         for (name, window), points in curve.items():
             if window == 8:
                 points = sorted(points)

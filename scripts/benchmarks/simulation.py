@@ -15,7 +15,6 @@ import json
 import statistics
 import time
 from contextlib import contextmanager
-from fnmatch import fnmatch
 from typing import NamedTuple
 from unittest import mock
 
@@ -25,7 +24,7 @@ import transformers
 from picard_diffusion import parallelize, serve
 from picard_diffusion.workers.threads import copies
 
-from .common import on_ranks, print_table
+from .common import on_ranks, print_table, rows_named
 from .panel import PANEL, denoiser_of, psnr
 
 # The ranks are forked from a process that has imported this module, and so these.
@@ -84,10 +83,7 @@ FIGURES = ["first request", "later request", "rounds", "worst dB"]
 
 def main(args) -> None:
     model, seeds = args.model or "flow", 1 if args.quick else 2
-    patterns = args.rows or ["*-short-*" if args.quick else "*"]
-    rows = [row for row in ROWS if any(fnmatch(str(row), pattern) for pattern in patterns)]
-    if not rows:
-        raise SystemExit(f"No row has such a name. The rows are {', '.join(map(str, ROWS))}.")
+    rows = rows_named(args.rows or ["*-short-*" if args.quick else "*"], ROWS)
 
     def cells(row: Row) -> list:
         saved = args.output / f"simulation-{model}-{seeds}-{row}.json"

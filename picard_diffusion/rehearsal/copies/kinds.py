@@ -25,7 +25,7 @@ from PIL.Image import Image
 from torch import Tensor
 
 from ...objects.classes import has_config, is_config, is_pure_python
-from ...objects.origins import is_our_module
+from ...objects.origins import CACHED_FUNCTION, is_our_module
 from .inert import PrivateVariable, is_bar, is_live
 from .seeding import STREAMS
 from .vocabulary import is_trusted
@@ -48,7 +48,7 @@ _TREATMENTS: list[tuple[Any, str]] = [
     (threading.local, "_thread_local"),
     (bytearray | array.array, "_bytes"),
     (memoryview, "_native"),
-    (type(functools.cache(print)), "_cached"),
+    (CACHED_FUNCTION, "_cached"),
     (SimpleNamespace, "_instance"),
 ]
 
