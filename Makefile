@@ -21,8 +21,9 @@ test-all: $(QUANTISED)
 test-hub: $(READY)
 	HF_HUB_OFFLINE=0 $(BIN)/pytest -q -m hub tests/solver
 
-gpu-check: $(READY)
-	scripts/gpu_check.sh $(BIN) $(MODEL:%=--model %)
+# It installs nothing, since a machine with a GPU often has its own torch and no network.
+gpu-check:
+	scripts/gpu_check.sh $(or $(wildcard $(BIN)/python),$(PYTHON)) $(if $(QUICK),--quick) $(MODEL:%=--model %)
 
 sweep: $(READY)
 	$(BIN)/python scripts/support_sweep.py

@@ -1,4 +1,4 @@
-"""The speed benchmarks behind docs/performance.md. Needs the `bench` extra.
+"""The speed benchmarks behind docs/performance.md. Some need the `bench` extra.
 
     python scripts/benchmark.py --quick
     python scripts/benchmark.py contest --model stable-diffusion-v1-5/stable-diffusion-v1-5
@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 
 SECTIONS = {
+    "full_size": "speed and memory on one GPU, with networks of their released sizes",
     "contest": "rounds and time of every sampler at the same error",
     "defaults": "quality and rounds at the default tolerance, on the panel",
     "seeds": "the worst case over 100 seeds of the released model",
@@ -44,7 +45,7 @@ def main() -> None:
     parser.add_argument("--model", help="a name from the panel, a hub id, a folder or `mixture`")
     parser.add_argument("--quick", action="store_true", help="few seeds and settings")
     parser.add_argument(
-        "--rows", nargs="+", help="patterns of the simulation's or the contest's rows"
+        "--rows", nargs="+", help="patterns of the rows of simulation, contest or full_size"
     )
     parser.add_argument("--jobs", type=int, default=1, help="CPU processes for untimed sweeps")
     parser.add_argument("--untimed", action="store_true", help="end the contest before its timings")
