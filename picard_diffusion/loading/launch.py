@@ -1,26 +1,25 @@
-"""`--devices`: starting a worker process for each further device, through `accelerate launch`.
+"""`--devices`: starting a worker process for each further device.
 
 The command's own process is rank 0. So its progress, input, signals and exit status are those of
-any single process, and the launcher runs out of sight. The other side is `worker.py`. The two meet
-in a private folder, and talk over loopback only.
+any single process. The other side is `worker.py`. The two meet in a private folder, and talk over
+loopback only. That rules out `accelerate launch`, whose store listens on every interface.
 """
 
-import json
 import os
 import pickle
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
+import psutil
 import torch
 from accelerate.utils import patch_environment
 
@@ -30,6 +29,16 @@ from ..settings.model import Settings
 from ..workers.ranks.group import meeting_in
 from .devices import listed_devices
 from .worker import JOB, STORE, outcome_path
+
+
+class _Worker(NamedTuple):
+    device: str
+    process: subprocess.Popen[bytes]
+    outcome: Path
+
+
+class _WorkerEnded(BaseException):
+    """Carries a worker's fault past all that would take it for a fault of this rank's loading."""
 
 
 @contextmanager
@@ -47,84 +56,113 @@ def starting_workers(settings: Settings, load: Callable[[Settings], Any]) -> Ite
     folder = Path(command.enter_context(scratch))
     each = [settings.changed(devices=None, device=name) for name in devices]
     (folder / JOB).write_bytes(pickle.dumps((load, each)))
-    if sys.platform != "win32":
-        command.enter_context(patch_environment(gloo_socket_ifname=socket.if_indextoname(1)))
-    launcher = command.enter_context(_launched(folder, len(devices) - 1))
-    command.enter_context(_interrupts_end(launcher))
-    yield
-    stage("Waiting for the other devices.")
-    _wait_until_loaded(folder, devices, launcher)
+    command.enter_context(_loopback_only())
+    workers = [command.enter_context(_started(folder, k, devices)) for k in range(1, len(devices))]
+
+    def interrupt() -> None:  # The workers end first, or rank 0 would wait for their calls.
+        for worker in workers:
+            worker.process.kill()
+        raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        command.enter_context(_handling(signal.SIGINT, interrupt))
+    with _watching(workers):
+        yield
+        stage("Waiting for the other devices.")
+        while not all(worker.outcome.exists() for worker in workers):
+            _require_alive(workers)
+            time.sleep(0.05)
+        _require_alive(workers)
     timeout = settings.timeout or Options.timeout
     command.enter_context(meeting_in(folder / STORE, 0, len(devices), timeout))
 
 
 @contextmanager
-def _launched(folder: Path, workers: int) -> Iterator[subprocess.Popen[bytes]]:
-    """Run accelerate's launcher for the block. Its workers end when its standard input closes."""
-    config = {  # In place of the user's default one, which may be for training.
-        "compute_environment": "LOCAL_MACHINE",
-        "distributed_type": "MULTI_GPU" if workers > 1 else "NO",
-        "num_processes": workers,
-        "main_process_port": 0,
-    }
-    (config_path := folder / "accelerate.json").write_text(json.dumps(config))
-    threads = max(1, torch.get_num_threads() // (workers + 1))
-    arguments = [
-        *(sys.executable, "-m", "accelerate.commands.launch", f"--config_file={config_path}"),
-        *(f"--num_cpu_threads_per_process={threads}", f"--log_dir={folder}"),
-        *("-m", f"{__package__}.worker", str(folder)),
-    ]
-    # The workers import what this process does, whatever lies in the current folder.
-    ours = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1", "LOCAL_RANK": "0"}
-    with (
-        (folder / "launcher.log").open("wb") as log,
-        subprocess.Popen(
-            arguments,
-            env=os.environ | ours,
-            stdin=subprocess.PIPE,
-            stdout=2,  # Workers write only there, so they reach our standard error.
-            stderr=None if os.environ.get("PICARD_DIFFUSION_DEBUG") else log,
-            start_new_session=True,  # Ctrl-C is for rank 0 alone.
-        ) as launcher,
+def _loopback_only() -> Iterator[None]:
+    """Hold gloo and NCCL to loopback, here and in the workers, whatever was set for training."""
+    addresses = psutil.net_if_addrs().items()
+    name = next((k for k, held in addresses if any(x.address == "127.0.0.1" for x in held)), None)
+    if name is None:
+        raise ValueError("--devices needs the loopback address 127.0.0.1. Bring that interface up.")
+    with patch_environment(
+        GLOO_SOCKET_IFNAME=name,
+        NCCL_SOCKET_IFNAME=f"={name}",  # Without the sign it is a prefix.
+        NCCL_SOCKET_FAMILY="AF_INET",
+        NCCL_NET="Socket",  # InfiniBand and the plugins choose their own interfaces.
+        NCCL_NET_PLUGIN="none",
+        NCCL_IB_DISABLE=1,
+        NCCL_RAS_ENABLE=0,  # Its diagnostics listen wherever NCCL_RAS_ADDR says.
+        NCCL_COMM_ID="",  # Named here so that it is put back.
     ):
-        try:
-            yield launcher
-        finally:
-            launcher.kill()
+        del os.environ["NCCL_COMM_ID"]  # NCCL prefers this address to the interface.
+        yield
 
 
 @contextmanager
-def _interrupts_end(launcher: Any) -> Iterator[None]:
-    """Have Ctrl-C end the workers first, or rank 0 would wait for their calls to finish."""
+def _started(folder: Path, rank: int, devices: list[str]) -> Iterator[_Worker]:
+    """Run a worker for the block, with the variables from which accelerate learns its place."""
+    ours = {
+        **dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)),
+        **dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(len(devices))),
+        "ACCELERATE_TORCH_DEVICE": devices[rank],  # Else it goes by the rank.
+        "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // len(devices))),
+        # It imports what this process does, whatever lies in the current folder.
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "PYTHONSAFEPATH": "1",
+    }
+    with subprocess.Popen(
+        [sys.executable, "-m", f"{__package__}.worker", str(folder)],
+        env=os.environ | ours,
+        stdin=subprocess.PIPE,  # It ends when this closes, as it does if the command is killed.
+        stdout=2,  # Standard output is for the command's results.
+        start_new_session=True,  # Ctrl-C is for rank 0 alone.
+    ) as process:
+        try:
+            yield _Worker(devices[rank], process, outcome_path(folder, rank))
+        finally:
+            process.kill()
 
-    def interrupt(*_: object) -> None:
-        launcher.stdin.close()
-        raise KeyboardInterrupt
 
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+@contextmanager
+def _watching(workers: list[_Worker]) -> Iterator[None]:
+    """A block that a worker's end cuts short, where the system sends a signal for that."""
+    number = getattr(signal, "SIGCHLD", 0)
+
+    def check() -> None:
+        try:
+            _require_alive(workers)
+        except _WorkerEnded:
+            signal.signal(number, signal.SIG_DFL)  # The next to end must not cut into the clean-up.
+            raise
+
+    try:
+        with _handling(number, check) if number else nullcontext():
+            yield
+    except _WorkerEnded as ended:
+        raise RuntimeError(str(ended)) from None
+
+
+@contextmanager
+def _handling(number: int, handle: Callable[[], None]) -> Iterator[None]:
+    """Handle a signal within the block. Python lets only the main thread do that."""
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, interrupt)
+    before = signal.signal(number, lambda *_: handle())
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(number, before)
 
 
-def _wait_until_loaded(folder: Path, devices: list[str], launcher: subprocess.Popen[bytes]) -> None:
-    """Wait without a time limit for every worker to load, and raise if one fails or dies."""
-    waiting = dict(enumerate(devices[1:], 1))
-    while waiting:
-        has_ended = launcher.poll() is not None
-        for rank in [rank for rank in waiting if outcome_path(folder, rank).exists()]:
-            device = waiting.pop(rank)
-            if error := outcome_path(folder, rank).read_text("utf-8"):
-                raise RuntimeError(f"The process for {device} failed. {error}")
-        if has_ended:
-            raise RuntimeError(
-                "A process for another device ended while it loaded the model, which usually "
-                "means that main memory ran out. Name fewer --devices, or set "
-                "PICARD_DIFFUSION_DEBUG=1 to see the launcher's log."
+def _require_alive(workers: list[_Worker]) -> None:
+    """Raise if a worker has reported an error, or has ended."""
+    for device, process, outcome in workers:
+        status = process.poll()
+        if error := outcome.read_text("utf-8") if outcome.exists() else "":
+            raise _WorkerEnded(f"The process for {device} failed. {error}")
+        if status is not None:
+            raise _WorkerEnded(
+                f"The process for {device} ended with status {status} while the model loaded, "
+                "which usually means that main memory ran out. Name fewer --devices."
             )
-        time.sleep(0.05)

@@ -22,21 +22,17 @@ def outcome_path(folder: Path, rank: int) -> Path:
 
 
 def main(folder: Path) -> None:
-    os.dup2(1, 2)  # The launcher's standard error is hidden, and its output is the command's.
     for number in (signal.SIGINT, signal.SIGTERM):  # A service first finishes its request.
         signal.signal(number, signal.SIG_IGN)
-    (lifeline := threading.Thread(target=_end_with_the_command, args=[folder], daemon=True)).start()
+    threading.Thread(target=_end_with_the_command, args=[folder], daemon=True).start()
     warnings.simplefilter("ignore")  # Rank 0 gives the same ones.
-    rank = int(os.environ["LOCAL_RANK"]) + 1  # The launcher does not count the command.
-    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank))
+    rank = int(os.environ["RANK"])
     try:
         load, each = pickle.loads((folder / JOB).read_bytes())
-        os.environ.update(WORLD_SIZE=str(len(each)), LOCAL_WORLD_SIZE=str(len(each)))
-        os.environ["ACCELERATE_TORCH_DEVICE"] = each[rank].device  # Else it goes by the rank.
         pipe = load(each[rank])
     except Exception as error:
         _report(folder, rank, str(error) or repr(error))
-        lifeline.join()
+        os._exit(1)  # Without waiting for any downloads. That tells the command.
     _report(folder, rank, "")
 
     from ..pipelines import serve

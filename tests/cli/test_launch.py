@@ -1,10 +1,12 @@
-"""`--devices`: real worker processes under accelerate's launcher, and the checks before them."""
+"""`--devices`: real worker processes, and the checks before them."""
 
+import ipaddress
 import json
 import os
 import re
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -80,7 +82,7 @@ def test_two_devices_make_the_image_and_stop_at_ctrl_c(monkeypatch, scratch, cap
     assert result.stderr.startswith("Interrupted.")
     assert json.loads(result.stdout)["ranks"] == 2
     assert np.abs(pixels("one.png") - pixels("out/image-0001.png")).max() <= 1
-    assert len(started) == 2  # The launcher and its worker.
+    assert len(started) == 1
     assert_all_end(started)
     said = "".join(capfd.readouterr()).splitlines()  # The quantisation libraries print on import.
     assert not [line for line in said if not re.search("bitsandbytes|torchao|_pytree", line)]
@@ -90,23 +92,58 @@ def test_two_devices_make_the_image_and_stop_at_ctrl_c(monkeypatch, scratch, cap
 
 @pytest.mark.parametrize(
     ("load", "message"),
-    [(len, "The process for cpu failed. .* has no len"), (sys.exit, "ended while it loaded")],
+    [(len, "The process for cpu failed. .* has no len"), (sys.exit, "ended with status 1 while")],
 )
-@pytest.mark.parametrize("has_launcher", [False, True])
-def test_a_worker_that_cannot_load_is_named(load, message, has_launcher, monkeypatch):
-    def worker_alone(arguments, **options):
-        """What the launcher does for one worker, without its import of torch."""
-        return popen([sys.executable, *arguments[-3:]], **options)
+@pytest.mark.parametrize("own_seconds", [0, 100], ids=["waiting", "loading"])
+def test_a_worker_that_cannot_load_is_named_at_once(load, message, own_seconds):
+    before, loaded = set(psutil.Process().children()), []
 
-    popen = subprocess.Popen
-    if not has_launcher:
-        monkeypatch.setattr(subprocess, "Popen", worker_alone)
+    def load_here():
+        with suppress(Exception):  # As the loaders do, to try another way.
+            time.sleep(own_seconds)
+        loaded.append(True)
+
     with (
         pytest.raises(RuntimeError, match=message),
         click.Context(main),
-        starting_workers(Settings(devices="cpu,cpu"), load),
+        starting_workers(Settings(devices="cpu,cpu,cpu"), load),
     ):
-        pass
+        load_here()
+    assert not (own_seconds and loaded)
+    assert set(psutil.Process().children()) == before
+    assert signal.getsignal(signal.SIGCHLD) is signal.SIG_DFL
+
+
+def test_three_devices_listen_on_loopback_only(monkeypatch):
+    """Whatever was set for training. There is no NCCL here, so its variables stand for it."""
+    training = dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), "absent0")
+    training |= {"NCCL_COMM_ID": "127.0.0.1:1", "NCCL_RAS_ENABLE": "1", "NCCL_NET": "IB"}
+    for name, value in training.items():
+        monkeypatch.setenv(name, value)
+    before, seen = set(psutil.Process().children(recursive=True)), []
+
+    def listening(process):
+        held = process.net_connections("inet")
+        return {one.laddr for one in held if one.status in (psutil.CONN_LISTEN, psutil.CONN_NONE)}
+
+    def look(*_):
+        seen.append((listening(psutil.Process()) - earlier, dict(os.environ)))
+        started = set(psutil.Process().children(recursive=True)) - before
+        seen.extend((listening(process), process.environ()) for process in started)
+
+    def hooked(pipe, **options):
+        pipe.vae.decoder.register_forward_pre_hook(look)
+        return parallelize(pipe, **options)
+
+    earlier = listening(psutil.Process())
+    monkeypatch.setattr(models, "parallelize", hooked)
+    assert json.loads(run(f"'a bag' {QUICK} --devices cpu,cpu,cpu --json").stdout)["ranks"] == 3
+    assert len(seen) == 3
+    for addresses, environment in seen:
+        assert {ipaddress.ip_address(address.ip).is_loopback for address in addresses} == {True}
+        nccl = [environment.get(name) for name in training if name.startswith("NCCL")]
+        assert nccl == [f"={socket.if_indextoname(1)}", None, "0", "Socket"]
+    assert {name: os.environ[name] for name in training} == training
 
 
 @pytest.mark.slow
@@ -144,7 +181,7 @@ def test_a_service_on_two_devices_leaves_no_process(number, status):
             assert service.wait(120) == status
         finally:
             service.kill()
-        assert len(started) == 2
+        assert len(started) == 1
         assert_all_end(started)
         assert "Traceback" not in service.stderr.read()
 
