@@ -155,6 +155,12 @@ def is_compiler_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def marks_graph_steps() -> bool:
+    """Whether this process has called `cudagraph_mark_step_begin`, as ControlNet pipelines do."""
+    trees = sys.modules.get("torch._inductor.cudagraph_trees")
+    return trees is not None and trees.CUDAGraphTreeManager.user_invoked_mark_step()
+
+
 def compiler_config() -> Any:
     return torch._dynamo.config
 

@@ -185,13 +185,38 @@ class _Rules(TorchFunctionMode):
         self.waits.append(Wait(kind, module))
 
 
+class Graphs:
+    """Stands for `torch.compile(mode="reduce-overhead")`, whose outputs last for one generation.
+
+    It is torch's own count that says when a new one begins. Older outputs then turn to NaN.
+    """
+
+    def __init__(self):
+        self._outputs, self._generation = [], None
+
+    def compile(self, function):
+        from torch._dynamo.mutation_guard import GenerationTracker
+        from torch._inductor.cudagraph_trees import CUDAGraphTreeManager
+
+        def replay(*args):
+            GenerationTracker.generation += 1  # As on entering any compiled function.
+            before, self._generation = self._generation, CUDAGraphTreeManager.get_curr_generation()
+            while self._outputs and self._generation != before:
+                self._outputs.pop().fill_(torch.nan)
+            self._outputs += _tensors(output := function(*args))
+            return output
+
+        return replay
+
+
 @contextmanager
-def gpu(has_float64=True, count=1):
+def gpu(has_float64=True, count=1, capabilities=None):
     """Inside, "cuda" is the simulated device. Yields a list of the waits for it.
 
     Without `has_float64` it also keeps the rule of Apple's GPUs, which have no such type.
+    `capabilities` gives each card's compute capability, by default an H100's.
     """
-    stream = _Generator(GPU).manual_seed(0)
+    stream, capabilities = _Generator(GPU).manual_seed(0), capabilities or [(9, 0)] * count
     cuda = {
         "_lazy_init": lambda: None,
         "_lazy_call": lambda call, **_: None,
@@ -199,6 +224,7 @@ def gpu(has_float64=True, count=1):
         "current_device": lambda: _current.index,
         "default_generators": (stream,),
         "get_device_name": lambda _=None: "simulated",
+        "get_device_capability": lambda device: capabilities[_indexed(device).index],
         "mem_get_info": lambda _=None: (2**34, 2**34),
         "manual_seed_all": stream.manual_seed,
     }

@@ -160,6 +160,13 @@ def test_each_way_to_compile():
     assert all(getattr(internals.compiler_config(), k) > 0 for k in internals.RECOMPILE_LIMITS)
 
 
+def test_marked_steps_of_cuda_graphs(monkeypatch):
+    monkeypatch.setattr("torch._inductor.cudagraph_trees.MarkStepBox.mark_step_counter", 0)
+    assert not internals.marks_graph_steps()
+    torch.compiler.cudagraph_mark_step_begin()
+    assert internals.marks_graph_steps()
+
+
 def test_offloading():
     layer, hook = nn.Linear(1, 1), accelerate.hooks.ModelHook()
     forward = layer.forward

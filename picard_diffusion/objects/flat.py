@@ -30,7 +30,7 @@ class Layout:
         self._under: dict[frozenset[Any], set[int]] = {}
 
     def __reduce__(self) -> Any:
-        return _layout, (self.outline,)
+        return layout_of, (self.outline,)
 
     @functools.cached_property
     def name(self) -> str:
@@ -65,7 +65,7 @@ class Flat(NamedTuple):
     def of(cls, tree: Any, opener: Opener | None = None) -> Self:
         leaves: list[Any] = []
         try:
-            return cls(_layout(outline_of(tree, leaves, opener or opened)), leaves)
+            return cls(layout_of(outline_of(tree, leaves, opener or opened)), leaves)
         except RecursionError:
             raise CannotParallelize(
                 "the network takes or returns an object that refers to itself"
@@ -144,5 +144,5 @@ def _is_atom(kind: type) -> bool:
 
 
 @functools.lru_cache(maxsize=512)
-def _layout(outline: Any) -> Layout:
+def layout_of(outline: Any) -> Layout:
     return Layout(outline)

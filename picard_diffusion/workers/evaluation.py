@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from contextlib import nullcontext
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -47,7 +46,7 @@ class Networks:
 
     def __getitem__(self, name: str) -> Callable[..., Any]:
         owner, _, method = name.partition(":")
-        return attrgetter(method)(self.by_name[owner]) if method else self.by_name[owner]
+        return getattr(self.by_name[owner], method) if method else self.by_name[owner]
 
     def __call__(self, share: list[Batch]) -> list[Any]:
         """For each batch, an answer to each part, or None if it has failed its trial."""
@@ -64,7 +63,7 @@ class Networks:
                 main = call.replaced(given).build().main
             answer = self._run(main.network, main.args, main.kwargs)
         self.layouts[answer.layout.name] = answer.layout
-        return answer.map(cloned)  # A CUDA graph writes its next output over this one.
+        return answer
 
     def _reply(self, batch: Batch) -> list[Any] | None:
         try:
@@ -113,7 +112,7 @@ class Networks:
             raise CannotParallelize(
                 "the network writes to its arguments, as into a key-value cache"
             )
-        return Flat.of(output)
+        return Flat.of(output).map(cloned)  # The next CUDA graph to run may write over it.
 
 
 def _offload_for(first: Any, second: Any) -> None:

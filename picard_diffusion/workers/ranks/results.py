@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .plain import DTYPES
 from .wire import Packer, Unpacker, landing, typed_view
 
 
@@ -19,17 +20,17 @@ def take_apart(result: Any) -> list[Tensor]:
         order = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
         dense = tensor.permute(order).resolve_conj().contiguous()
         buffers.append(dense.as_strided([dense.numel()], [1]).view(torch.uint8))
-        dtype = str(dense.dtype).removeprefix("torch.")
-        return len(buffers), value.device.type, dtype, tuple(dense.shape), order
+        return len(buffers), value.device.type, str(dense.dtype), tuple(dense.shape), order
 
-    return [torch.frombuffer(Packer().pickled(result, set_aside), dtype=torch.uint8), *buffers]
+    pickled = bytearray(Packer().pickled(result, set_aside))
+    return [torch.frombuffer(pickled, dtype=torch.uint8), *buffers]
 
 
 def put_together(buffers: list[Tensor], device: torch.device) -> Any:
     """The result, in the memory of these buffers. What was on a device lands on `device`."""
 
     def fetch(number: int, kind: str, dtype: str, shape: Any, order: list[int]) -> Tensor:
-        dense = typed_view(buffers[number], 0, getattr(torch, dtype), shape)
+        dense = typed_view(buffers[number], 0, DTYPES[dtype], shape)
         tensor = dense.permute([order.index(axis) for axis in range(len(order))])
         return tensor.to(landing(kind, device))
 

@@ -9,12 +9,12 @@ them get the share, and the first sends the answers.
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from pickle import PicklingError
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ...internals import marks_graph_steps
 from ...objects.flat import CannotParallelize
 from ..batch import Batch
 from ..runner import Evaluate
@@ -22,6 +22,7 @@ from ..tracing import NeedsOtherRanks
 from .group import RankGroup
 from .heartbeat import Heartbeat
 from .link import LostRankError, PeerLink
+from .plain import CannotTravel
 from .results import put_together, take_apart
 from .wire import Packer, Parcel, Unpacker, opens_with, pack, to_bytes
 
@@ -30,14 +31,15 @@ _KEPT_TYPES = (
     *(ValueError, TypeError, FloatingPointError, torch.OutOfMemoryError, MemoryError),
     *(CannotParallelize, NeedsOtherRanks),
 )
+_BY_NAME = {kind.__name__: kind for kind in (*_KEPT_TYPES, LostRankError, RuntimeError)}
 _ROUNDS_REMEMBERED = 3
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An error as it travels to another rank."""
+    """An error as it travels to another rank. `kind` is the name of its type."""
 
-    kind: type[Exception]
+    kind: str
     text: str
 
     @classmethod
@@ -45,12 +47,12 @@ class Failure:
         if (origin := getattr(error, "_failure", None)) is not None:
             return origin
         if isinstance(error, LostRankError):
-            return cls(LostRankError, str(error))
+            return cls(LostRankError.__name__, str(error))
         kind = next((kind for kind in _KEPT_TYPES if isinstance(error, kind)), RuntimeError)
-        return cls(kind, f"Rank {rank} raised {type(error).__name__}: {error}")
+        return cls(kind.__name__, f"Rank {rank} raised {type(error).__name__}: {error}")
 
     def error(self) -> Exception:
-        error = self.kind(self.text)
+        error = _BY_NAME[self.kind](self.text)
         vars(error)["_failure"] = self
         return error
 
@@ -116,7 +118,7 @@ class SplitRunner:
         for first in range(0, self.ranks, self._size) if self._size > 1 else ():
             members = replies[first : first + self._size]
             failures = [one for one in members if isinstance(one, Failure)]
-            if lost := [one for one in failures if one.kind is LostRankError]:
+            if lost := [one for one in failures if one.kind == LostRankError.__name__]:
                 self._group.out_of_step = lost[0].text
                 raise lost[0].error()
             if 0 < len(failures) < self._size or len({one.kind for one in failures}) > 1:
@@ -134,10 +136,26 @@ class SplitRunner:
 
 def _parcel(packer: Packer, share: list[Batch]) -> Parcel:
     """The message for one worker. An idle one gets None, which shows that rank 0 is alive."""
+    if not share:
+        return Packer().parcel(None)
     try:
-        return packer.parcel(("share", [*map(tuple, share)])) if share else Packer().parcel(None)
-    except (PicklingError, AttributeError, TypeError) as error:
-        raise CannotParallelize(f"an argument cannot be sent to another rank ({error})") from error
+        return packer.parcel(("share", [*map(tuple, share)], marks_graph_steps()))
+    except CannotTravel as error:
+        raise CannotParallelize(f"the network's argument {error}") from error
+
+
+def _reply(evaluate: Evaluate, share: list[Batch], marks_steps: bool) -> Tensor:
+    """Evaluate a share. Where the loop marks its steps for CUDA graphs, a share is a step.
+
+    With no marks, each compiled part overwrites the outputs of those before it. A mark changes that
+    rule for the whole process and for good, so a worker makes none unless the loop has.
+    """
+    if marks_steps:
+        torch.compiler.cudagraph_mark_step_begin()
+    try:
+        return pack(evaluate(share))
+    except CannotTravel as error:
+        raise CannotParallelize(f"the network's output {error}") from error
 
 
 def work(
@@ -156,9 +174,9 @@ def work(
             link.flush(timeout)  # The last reply, which waited while the main rank was busy.
             try:
                 match message := unpack(data):
-                    case ("share", share):
+                    case ("share", share, marks_steps):
                         with heart.beating():
-                            reply = pack(evaluate(share))
+                            reply = _reply(evaluate, share, marks_steps)
                     case None:
                         continue
                     case _:

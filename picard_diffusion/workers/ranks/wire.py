@@ -1,6 +1,7 @@
 """Messages between ranks: a pickle from which the tensors are set aside, and then their bytes.
 
-Tensors travel through the host, so ranks need no link between their GPUs.
+Tensors travel through the host, so ranks need no link between their GPUs. The pickles are those of
+`plain.py`, which hold nothing but data.
 """
 
 import io
@@ -15,10 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import plain
+
 HEAD = struct.Struct("<qq")  # The size of the whole message, and that of its pickles.
 _ALIGNMENT = 64
 _LARGE_ARRAY = 2**16  # In bytes. A smaller array stays in the pickle.
-_IN_LINE = frozenset({type(None), bool, int, float, str, bytes, list, tuple})
 
 #: Takes a tensor out of a pickle, and gives the plain values by which the receiver will find it.
 SetAside = Callable[[Tensor], tuple[Any, ...]]
@@ -49,24 +51,8 @@ class Parcel:
         self.host, self.device = _Section(), _Section()
 
     def add(self, tensor: Tensor) -> tuple[Any, ...]:
-        kind, dtype = tensor.device.type, str(tensor.dtype).removeprefix("torch.")
+        kind, dtype = tensor.device.type, str(tensor.dtype)
         return kind, (self.host if kind == "cpu" else self.device).add(tensor), dtype, *tensor.shape
-
-
-class _Pickler(pickle.Pickler):
-    """A pickler that writes `name(value)` in place of a value, unless that is None."""
-
-    name: Callable[[Any], Any]
-
-    def persistent_id(self, value: Any) -> Any:
-        return None if type(value) in _IN_LINE else self.name(value)
-
-
-class _Unpickler(pickle.Unpickler):
-    find: Callable[[Any], Any]
-
-    def persistent_load(self, name: Any) -> Any:
-        return self.find(name)
 
 
 class Packer:
@@ -91,16 +77,13 @@ class Packer:
         parcel.pickles = pickle.dumps((word, kept, parcel.host.size)) + body
         return parcel
 
-    def pickled(self, value: Any, set_aside: SetAside, remembers: bool = False) -> memoryview:
+    def pickled(self, value: Any, set_aside: SetAside, remembers: bool = False) -> bytes:
         """A pickle without tensors and large arrays.
 
         Args:
             remembers: Also give a slot to each other object that lies in plain lists and tuples.
         """
-        pickler = _Pickler(stream := io.BytesIO(), pickle.HIGHEST_PROTOCOL)
-        pickler.name = lambda part: self._name(part, set_aside, remembers)
-        pickler.dump(value)
-        return stream.getbuffer()
+        return plain.dumps(value, lambda part: self._name(part, set_aside, remembers))
 
     def _name(self, value: Any, set_aside: SetAside, remembers: bool) -> Any:
         """A device's type, the slot of a value that has been sent, or a new slot and its value."""
@@ -122,7 +105,7 @@ class Packer:
         return name
 
     def _whole(self, value: Any, set_aside: SetAside) -> bytes:
-        return bytes(self.pickled(value, set_aside))
+        return self.pickled(value, set_aside)
 
 
 def to_bytes(parcels: list[Parcel]) -> list[Tensor]:
@@ -151,7 +134,7 @@ def pack(message: Any) -> Tensor:
 
 def opens_with(data: Tensor, word: str) -> bool:
     """Whether the message is a tuple that starts with `word`, even if it cannot be unpacked."""
-    return pickle.load(_pickles_in(data))[0] == word
+    return plain.load_data(_pickles_in(data))[0] == word
 
 
 class Unpacker:
@@ -164,14 +147,14 @@ class Unpacker:
     def __call__(self, data: Tensor) -> Any:
         stream = _pickles_in(data)
         body = data[_aligned(HEAD.size + len(stream.getvalue())) :]
-        _, kept, host_size = pickle.load(stream)
+        _, kept, host_size = plain.load_data(stream)
         sections, known = {"cpu": body}, dict(self._kept)
 
         def fetch(kind: str, start: int, dtype: str, *shape: int) -> Tensor:
             if kind not in sections:
                 sections[kind] = body[host_size:].to(landing(kind, self._device))
             with torch.inference_mode(False):  # It then counts the writes to it.
-                return typed_view(sections[kind], start, getattr(torch, dtype), shape).clone()
+                return typed_view(sections[kind], start, plain.DTYPES[dtype], shape).clone()
 
         message = self.unpickled(stream, fetch, known)
         if kept is not None:
@@ -191,9 +174,7 @@ class Unpacker:
                 known[slot] = fetch(*place) if kind == "tensor" else fetch(*place).numpy()
             return known[slot]
 
-        unpickler = _Unpickler(stream)
-        unpickler.find = find
-        return unpickler.load()
+        return plain.load(stream, find)
 
 
 def landing(kind: str, own: torch.device) -> torch.device:

@@ -4,6 +4,7 @@ import os
 import signal
 import time
 import tracemalloc
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -125,6 +126,26 @@ def video():
     copied = tracemalloc.get_traced_memory()[1] / frames.nbytes
     tracemalloc.stop()
     return np.array_equal(frames.T.ravel(), np.arange(3 * 2**23, dtype=np.int32)), copied
+
+
+def code_in_calls_and_results():
+    """A function as an argument and as a value, and then a request that works."""
+
+    def loop(network):
+        x = torch.ones(2, 3)
+        for _ in range(6):
+            x = x - 0.1 * network(x, torch.tanh)
+        return x
+
+    def network(x, activation):
+        return activation(x)
+
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        value = speculate(loop, network, window=4).value
+    error = outcome(lambda: speculate(lambda _: outcome, network, window=1))
+    image = draw(bundled(), steps=2, output_type="pil").images[0]
+    return value, loop(network), [str(one.message) for one in said], error, image
 
 
 def automatic():

@@ -13,7 +13,7 @@ EVERYWHERE = ["shares", "one_step_rounds", "no_seed", "controlnet", "two_calls",
 SCENARIOS = {
     2: [
         *("left_behind", *EVERYWHERE, "close", "video", "automatic", "mismatches"),
-        *("one_prompt_each", "faults", "service", "lora_scales"),
+        *("one_prompt_each", "faults", "service", "lora_scales", "code_in_calls_and_results"),
     ],
     3: [*EVERYWHERE, "faults", "busy"],
     4: EVERYWHERE,
@@ -104,6 +104,16 @@ def test_a_large_result_reaches_every_rank_without_a_copy(world):
     for is_right, copied in world(2, "video"):
         assert is_right
         assert copied < 0.5
+
+
+def test_code_stays_on_its_rank_and_the_ranks_carry_on(world):
+    ranks = world(2, "code_in_calls_and_results")
+    for value, plain, _, error, image in ranks:
+        assert_same(value, plain)
+        assert isinstance(error, TypeError)
+        assert "builtins:function cannot travel between ranks" in str(error)
+        assert image == ranks[0][-1]
+    assert any("Sampling sequentially: the network's argument" in text for text in ranks[0][2])
 
 
 def test_a_service_outlasts_calls_with_a_lora_scale(world):
