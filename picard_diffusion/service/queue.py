@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import torch
 from fastapi import Request
 from starlette.requests import ClientDisconnect
 
@@ -43,13 +44,15 @@ class Turn:
 class Queue:
     """Runs work on one thread, a turn at a time. At most `size` turns may wait.
 
+    That thread's current GPU is the one of the thread that makes the queue.
+
     Attributes:
         closed: Why no more turns start, or None while they do.
     """
 
     def __init__(self, size: int, metrics: Metrics) -> None:
         self.closed: str | None = None
-        self.thread = ThreadPoolExecutor(1, "picard-diffusion")
+        self.thread = ThreadPoolExecutor(1, "picard-diffusion", _staying_on_this_gpu())
         self._size, self._metrics = size, metrics
         self._turns: dict[Future[Any], Turn] = {}
         metrics.pending.set_function(lambda: self.pending)
@@ -114,6 +117,14 @@ class Queue:
         except Exception as error:
             _free_tensors(error)
             raise
+
+
+def _staying_on_this_gpu() -> Callable[[], None] | None:
+    """What makes this thread's GPU current on a new thread, which would start on the first."""
+    if not torch.cuda.is_initialized():
+        return None
+    device = torch.device("cuda", torch.cuda.current_device())
+    return lambda: torch.cuda.set_device(device)
 
 
 def _free_tensors(error: BaseException | None) -> None:
