@@ -65,6 +65,12 @@ def claim_device(name: str | None, timeout: float = Options.timeout) -> torch.de
     return device
 
 
+def emulates_bfloat16(device: torch.device) -> bool:
+    """Whether it is an NVIDIA card from before Ampere. torch's own test asks the current GPU."""
+    is_nvidia = device.type == "cuda" and not torch.version.hip
+    return is_nvidia and torch.cuda.get_device_capability(device)[0] < 8
+
+
 def _all_of_a_kind(device: str | None) -> list[str]:
     if device is None and (fault := _cuda_fault()):
         raise ValueError(f"--devices all found no GPU to use. {fault}")

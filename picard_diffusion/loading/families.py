@@ -12,6 +12,8 @@ class Family:
 
     Attributes:
         half: The dtype on an accelerator. By default float16 for a UNet, and else bfloat16.
+        without_bfloat16: What replaces bfloat16 on a GPU that only emulates it. Many networks that
+            were trained in bfloat16 overflow in float16.
         float32_parts: Components that half precision spoils.
         multiple: What the pipeline wants the sides to divide by, whatever its networks are.
         frames: What the frames after the first must divide by, whatever its networks are.
@@ -22,6 +24,7 @@ class Family:
     """
 
     half: str | None = None
+    without_bfloat16: str = "float32"
     float32_parts: tuple[str, ...] = ()
     multiple: int = 8
     frames: int = 1
@@ -32,13 +35,20 @@ class Family:
 
 _FAMILIES = {
     "CogVideoX": Family(frames=8, fps=8),
+    "Flux": Family(without_bfloat16="float16"),
     "HunyuanVideo": Family(multiple=16),
     "LTX": Family(multiple=32),
     "Mochi": Family(fps=30),
     "PixArt": Family(half="float16", least_binned=32),
     "Sana": Family(multiple=32, flow_schedulers=_FLOW_SOLVERS, least_binned=16),
-    "StableDiffusion3": Family(flow_schedulers=_FLOW_MATCH),
-    "Wan": Family(float32_parts=("vae",), multiple=16, fps=16, flow_schedulers=_FLOW_SOLVERS),
+    "StableDiffusion3": Family(without_bfloat16="float16", flow_schedulers=_FLOW_MATCH),
+    "Wan": Family(
+        without_bfloat16="float16",
+        float32_parts=("vae",),
+        multiple=16,
+        fps=16,
+        flow_schedulers=_FLOW_SOLVERS,
+    ),
 }
 
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,14 @@ transformers.logging.set_verbosity_error()
 
 from ..demo import DEMO_MODEL  # noqa: E402
 from ..internals import CLASS_NAME, progress_bar_config_of  # noqa: E402
-from ..notes import is_main_rank  # noqa: E402
+from ..notes import is_main_rank, note  # noqa: E402
 from ..pipelines import parallelize, serve  # noqa: E402
 from ..pipelines.invocation import is_modular  # noqa: E402
 from ..settings.model import Settings  # noqa: E402
 from ..workers.threads.copies import share_copies  # noqa: E402
 from .calls import hide_progress_bars  # noqa: E402
 from .checkpoints import load_single_file  # noqa: E402
-from .devices import claim_devices  # noqa: E402
+from .devices import claim_devices, emulates_bfloat16, listed_devices  # noqa: E402
 from .failures import load_error  # noqa: E402
 from .families import family_of  # noqa: E402
 from .folders import current_id, load_folder, read_index, unused_by_workers  # noqa: E402
@@ -36,6 +36,7 @@ from .scheduler_choice import scheduler_for  # noqa: E402
 from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
 
 Choose = Callable[[str, dict[str, Any]], Any]  # From a saved class name and index to a class.
+ChooseDtype = Callable[[str, bool], torch.dtype]  # From that name, and whether there is a UNet.
 
 
 def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[Any], None]) -> None:
@@ -45,13 +46,23 @@ def run_with_pipeline(settings: Settings, allow_pickle: bool, main: Callable[[An
 
 
 def load_parallel(
-    settings: Settings, allow_pickle: bool, choose: Choose | None = None, **options: Any
+    settings: Settings,
+    allow_pickle: bool,
+    choose: Choose | None = None,
+    peers: Sequence[str] = (),
+    **options: Any,
 ) -> Any:
-    """Start any workers, and load the parallel pipeline. A worker loads the denoisers only."""
+    """Start any workers, and load the parallel pipeline. A worker loads the denoisers only.
+
+    `peers` tells a worker all the command's devices.
+    """
     options |= settings.model_dump(include={"context_parallel", "timeout"}, exclude_none=True)
-    load = functools.partial(load_parallel, allow_pickle=allow_pickle, choose=choose, **options)
+    peers = peers or listed_devices(settings)
+    load = functools.partial(
+        load_parallel, allow_pickle=allow_pickle, choose=choose, peers=peers, **options
+    )
     with starting_workers(settings, load):
-        stock = load_pipeline(settings, allow_pickle, choose, denoisers_only=not is_main_rank())
+        stock = load_pipeline(settings, allow_pickle, choose, not is_main_rank(), peers)
     hide_progress_bars(stock)
     return parallelize(stock, **options)
 
@@ -91,14 +102,19 @@ def load_pipeline(
     allow_pickle: bool,
     choose: Choose | None = None,
     denoisers_only: bool = False,
+    peers: Sequence[str] = (),
 ) -> Any:
-    """Load the stock pipeline, by default of the class that takes the settings' image and mask."""
+    """Load the stock pipeline, by default of the class that takes the settings' image and mask.
+
+    Its default dtype also suits the devices in `peers`, since all ranks must hold the same weights.
+    """
     device = claim_devices(settings)
+    dtype_for = functools.partial(_dtype, settings, [device, *map(torch.device, peers)])
     model = current_id(settings.model or DEMO_MODEL)
     with _loading("model", model):
         source = _load_file if Path(model).is_file() else _load_folder
         load = functools.partial(
-            source, model, settings, device, allow_pickle, choose or _by_task(settings)
+            source, model, settings, dtype_for, allow_pickle, choose or _by_task(settings)
         )
         pipe = _denoisers_of(load) if denoisers_only else load(False)
         require_weights(pipe)
@@ -122,14 +138,14 @@ def _denoisers_of(load: Callable[[bool], Any]) -> Any:
 def _load_file(
     model: str,
     settings: Settings,
-    device: torch.device,
+    dtype_for: ChooseDtype,
     allow_pickle: bool,
     choose: Choose,
     denoisers_only: bool,
 ) -> Any:
     def with_dtype(name: str) -> tuple[Any, torch.dtype]:
         has_unet = not name.startswith(("Flux", "StableDiffusion3"))
-        return choose(name, {}), _dtype(name, has_unet, settings, device)
+        return choose(name, {}), dtype_for(name, has_unet)
 
     base = settings.base_model
     return load_single_file(Path(model), base, allow_pickle, with_dtype, denoisers_only)
@@ -138,7 +154,7 @@ def _load_file(
 def _load_folder(
     model: str,
     settings: Settings,
-    device: torch.device,
+    dtype_for: ChooseDtype,
     allow_pickle: bool,
     choose: Choose,
     denoisers_only: bool,
@@ -146,7 +162,7 @@ def _load_folder(
     index = read_index(model)
     name = index[CLASS_NAME]
     pipeline_class = choose(name, index)
-    dtype = _dtype(name, "unet" in index, settings, device)
+    dtype = dtype_for(name, "unet" in index)
     dtypes = {"default": dtype} | dict.fromkeys(family_of(name).float32_parts, torch.float32)
     if is_modular_name(name):
         return load_modular(model, index, dtypes, allow_pickle, denoisers_only)
@@ -161,9 +177,17 @@ def _by_task(settings: Settings) -> Choose:
     return functools.partial(class_for_task, image=image, mask=mask)
 
 
-def _dtype(name: str, has_unet: bool, settings: Settings, device: torch.device) -> torch.dtype:
-    half = family_of(name).half or ("float16" if has_unet else "bfloat16")
-    return getattr(torch, settings.dtype or ("float32" if device.type == "cpu" else half))
+def _dtype(
+    settings: Settings, devices: list[torch.device], name: str, has_unet: bool
+) -> torch.dtype:
+    if settings.dtype or devices[0].type == "cpu":
+        return getattr(torch, settings.dtype or "float32")
+    family = family_of(name)
+    dtype = family.half or ("float16" if has_unet else "bfloat16")
+    if dtype == "bfloat16" and (old := next(filter(emulates_bfloat16, devices), None)):
+        dtype = family.without_bfloat16
+        note(f"Loading in {dtype}, since {old} only emulates bfloat16. --dtype chooses another.")
+    return getattr(torch, dtype)
 
 
 def _load_loras(pipe: Any, settings: Settings, allow_pickle: bool, denoisers_only: bool) -> None:
