@@ -15,7 +15,7 @@ class Observer:
     Attributes:
         checkpoint: Called before each round. The service raises from it to drop a request.
         on_step: Called after each real call of a pipeline's denoiser, with the steps so far, the
-            steps that are planned if those are known, and the rounds.
+            steps that are planned if those are known, and the rounds. It waits for the device.
         on_decode: Called when a pipeline starts to decode.
         survey: Shows `picard-diffusion tune` the cost of rounds.
         wants_stock: Run the stock loop on the main rank's device, as the baseline of a comparison.
@@ -24,7 +24,7 @@ class Observer:
     """
 
     checkpoint: Callable[[], None] = _ignore
-    on_step: Callable[[int, int | None, int], None] = _ignore
+    on_step: Callable[[int, int | None, int], None] | None = None
     on_decode: Callable[[], None] = _ignore
     survey: Callable[..., None] | None = None
     wants_stock: bool = False

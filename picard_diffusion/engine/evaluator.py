@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from ..internals import offload_hook_of
 from ..networks.guards import cache_in, refuse, refuse_cache
-from ..networks.parts import one_survey
+from ..networks.parts import Survey, one_survey
 from ..networks.probe import StatefulError
 from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
@@ -56,6 +56,11 @@ class Evaluator:
         self._hooks_after_edits: set[frozenset[str]] = set()
         self._edition = object()  # Stands for the networks as they are between two edits.
         self._tell_threads()
+
+    @property
+    def survey(self) -> Survey:
+        """The networks as they were after their last change."""
+        return self._watch.survey
 
     @property
     def passing_hook(self) -> str | None:

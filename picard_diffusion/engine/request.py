@@ -6,7 +6,6 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any
 
 from ..networks.guards import split_in
@@ -20,7 +19,7 @@ from ..workers.runner import Runner
 from .controlnets import ControlNets
 from .evaluator import Evaluator
 from .sampler import Sampler
-from .sequential import Sequential
+from .sequential import Sequential, is_finite
 from .target import Target
 from .wavefront import Wavefront
 from .window.chooser import WindowChooser
@@ -74,11 +73,6 @@ class Request:
         return self._sequential is not None
 
     @property
-    def may_have_failed(self) -> bool:
-        """Whether the last answer can hold NaN or infinity."""
-        return self._sampler is None or self.is_sequential or self._sampler.met_nan
-
-    @property
     def steps(self) -> int:
         counter = self._sequential or self._sampler
         return counter.steps if counter else 0
@@ -86,6 +80,11 @@ class Request:
     @property
     def rounds(self) -> int:
         return len(self._history)
+
+    def catch_up(self) -> None:
+        """Check the answers that the device had not been waited for."""
+        if self._sequential is not None:
+            self._sequential.catch_up()
 
     def release(self) -> None:
         """Free the evaluations that are held for later steps. The loop can go on without them."""
@@ -109,6 +108,7 @@ class Request:
     def report(self) -> Report:
         """The request's report, after any last warning. Call it once, when the loop has ended."""
         window, interpolated = 1, 0
+        self.catch_up()
         if (sampler := self._sampler) is not None:
             self._chooser.review(self._evaluator.seconds | self._sequential_seconds())
             interpolated = sampler.interpolated
@@ -134,7 +134,10 @@ class Request:
             with self._or_sequentially():
                 was_edited = self._evaluator.follow_edits()
                 answer = self._sampler.answer(flattened(name, args, kwargs), was_edited)
-                return delivered(answer.map(cloned), args, kwargs)
+                output = delivered(answer.map(cloned), args, kwargs)
+                if self._sampler.met_nan and self._target.on_nan and not is_finite(output):
+                    self._target.on_nan(self.steps - 1)
+                return output
         assert self._sequential is not None
         self._options._observer.checkpoint()
         if self._options._observer.wants_warm_up and not self.steps:
@@ -159,13 +162,13 @@ class Request:
     def _go_sequential(self, reason: str = "") -> None:
         if self._history and self._history[-1][0] >= self.steps:  # Its answers go unused.
             self._history.pop()
-        self._sequential = Sequential(self._history, self.steps)
+        self._sequential = Sequential(self._history, self.steps, self._target.on_nan)
         if reason:
             warnings.warn(f"Sampling sequentially: {reason}.", RuntimeWarning, stacklevel=2)
 
     def _sequential_seconds(self) -> dict[int, float]:
-        starts = self._sequential.starts if self._sequential and self._runner.workers == 1 else []
-        return {1: statistics.median(b - a for a, b in pairwise(starts))} if starts[2:] else {}
+        seconds = self._sequential.seconds if self._sequential and self._runner.workers == 1 else []
+        return {1: statistics.median(seconds)} if seconds else {}
 
     def _final_warning(self, sampler: Sampler, has_gained: bool) -> str | None:
         if not self.steps and not self.is_sequential:

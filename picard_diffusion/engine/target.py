@@ -18,6 +18,7 @@ class Target:
         steps: How many the loop will take, if that is known once it has begun.
         obstacle: What, in the networks as the loop has set them up, forbids looking ahead.
         may_edit: Whether the loop has had a chance to change the networks. Looking takes time.
+        on_nan: Called with the step of an answer that holds NaN or infinity.
     """
 
     networks: Networks
@@ -27,3 +28,4 @@ class Target:
     steps: Callable[[], int | None] = lambda: None
     obstacle: Callable[[], str | None] = lambda: None
     may_edit: Callable[[], bool] = lambda: True
+    on_nan: Callable[[int], None] | None = None

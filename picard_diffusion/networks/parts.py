@@ -142,9 +142,9 @@ def survey_of(models: list[Any]) -> Survey:
 
 
 @contextmanager
-def one_survey(models: list[Any]) -> Iterator[Survey]:
+def one_survey(models: list[Any], known: Survey | None = None) -> Iterator[Survey]:
     """One pass answers all questions in this block, so nothing in it may change the networks."""
-    survey = survey_of(models)
+    survey = known or survey_of(models)
     outer = survey if survey is _standing.get() else None
     try:
         _standing.set(survey)

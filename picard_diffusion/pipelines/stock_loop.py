@@ -8,15 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from torch import Tensor
-
 from ..engine.request import Request
 from ..engine.target import Target
-from ..internals import OFFLOAD_HOOK, blocks_of
+from ..internals import OFFLOAD_HOOK, blocks_of, offload_hook_of
 from ..networks.guards import obstacle_in, refuse
 from ..objects.origins import is_known_function
 from ..objects.standin import StandIn, real
-from ..objects.trees import leaves_of
 from ..options import Options
 from ..rehearsal.endings import Stop
 from ..rehearsal.resume import Resume
@@ -35,6 +32,8 @@ from .surroundings import PipelineSurroundings
 
 #: Reading these gives a loop no way to change a network.
 _FACTS = {OFFLOAD_HOOK, "cache_context", "config", "device", "dtype"}
+#: Diffusers only reads these, to find a device or a size. Other code may write to them.
+_ONLY_READ = {"add_embedding", "modules"}
 _FREE = "maybe_free_model_hooks"
 _DEFERRED = (
     "Sampling sequentially: {}.__call__ yields or awaits, so its loop runs after the call has "
@@ -61,6 +60,7 @@ class PipelineCall:
         self._runner, self._options = runner, options
         self._names = networks.names_in(pipe)
         self._inner_reports: list[Report] = []
+        self._has_begun = False
         self._thread: int | None = None  # The one that the stand-ins serve, while they do.
         self._loop = getattr(type(pipe), "_stock_class", type(pipe)).__call__
         # Diffusers' own loops get at a network through its stand-in only.
@@ -79,6 +79,7 @@ class PipelineCall:
             steps=lambda: planned_steps(getattr(pipe, "scheduler", None)),
             obstacle=lambda: obstacle_in(networks.models),
             may_edit=lambda: self._has_reached_in or self._rehearsal.is_unverified,
+            on_nan=self._raise_not_finite,
         )
         fixed = options.depth and functools.partial(FixedDepth, pipe.scheduler, options.depth)
         self._request = Request(target, runner, options, fixed or None)
@@ -122,19 +123,22 @@ class PipelineCall:
         if self._rehearsal.scope is not None:
             return request.call(name, *args, **kwargs)
         is_helper = name in self._networks.helpers
-        if not (request.steps or is_helper):
+        if not (self._has_begun or is_helper):
+            self._has_begun = True
             check_schedule(scheduler)
         self._mirror.show()
         output = request.call(name, *args, **kwargs)
         self._mirror.collect()
-        if is_helper:
-            return output
-        self._options._observer.on_step(request.steps, planned_steps(scheduler), request.rounds)
-        if request.may_have_failed:
-            first = next((x for x in leaves_of(output) if isinstance(x, Tensor)), None)
-            if first is not None and not first.isfinite().all():
-                raise not_finite(request.steps - 1, planned_steps(scheduler) or request.steps)
+        if not is_helper and (on_step := self._options._observer.on_step):
+            on_step(request.steps, planned_steps(scheduler), request.rounds)
         return output
+
+    def _raise_not_finite(self, step: int) -> None:
+        raise not_finite(step, planned_steps(getattr(self._pipe, "scheduler", None)) or step + 1)
+
+    def _on_decode(self) -> None:
+        self._request.catch_up()
+        self._options._observer.on_decode()
 
     def _call_inner(self, inner: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not self._is_ours():
@@ -151,8 +155,12 @@ class PipelineCall:
     def _free_hooks(self, free: Callable[[], None]) -> None:
         """Offload hooks go back on the real modules."""
         if self._rehearsal.scope is None:
+            had_reached_in = self._has_reached_in
             with self._aside():
                 free()
+            self._has_reached_in = had_reached_in or any(
+                map(offload_hook_of, self._networks.models)
+            )
 
     def _of_network(self, call: Callable[..., Any], network: Any, key: str) -> Any:
         if not self._is_ours():
@@ -161,8 +169,7 @@ class PipelineCall:
             return functools.update_wrapper(functools.partial(call), network.forward, updated=())
         if key == "cache_context" and not self._request.is_sequential:  # Caches are refused.
             return lambda *args, **kwargs: nullcontext()
-        # Diffusers goes over the `modules` to find a device, but other code may write to them.
-        if key in _FACTS or (key == "modules" and not self._rehearsal.is_unverified):
+        if key in _FACTS or (key in _ONLY_READ and not self._rehearsal.is_unverified):
             return getattr(network, key)
         self._has_reached_in = True
         return getattr(self._own(network), key)
@@ -188,8 +195,7 @@ class PipelineCall:
                 lambda key, value: setattr(self._own(part), key, value),
             )
         if is_decoder(name, part):
-            on_decode = self._options._observer.on_decode
-            return guarded_decoder(part, self._is_ours, self._request.release, on_decode)
+            return guarded_decoder(part, self._is_ours, self._request.release, self._on_decode)
         return None
 
     def _stand_in(self) -> None:

@@ -190,7 +190,7 @@ class ServedModel:
         changes: dict[str, Any],
         source: InputImage | None,
         checkpoint: Checkpoint,
-        on_step: OnStep = lambda *_: None,
+        on_step: OnStep | None = None,
     ) -> Generated:
         checkpoint()
         settings = self.settings_for(changes)

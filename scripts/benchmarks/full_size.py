@@ -27,7 +27,11 @@ from .large_models import RECIPES, LargeModel
 from .panel import psnr
 
 STOCK, CLOSE, NARROW = "stock", "close", "close, window 1"
-SETTINGS = {"defaults": {}, CLOSE: {"fidelity": "close"}, NARROW: {"fidelity": "close", "window": 1}}
+SETTINGS = {
+    "defaults": {},
+    CLOSE: {"fidelity": "close"},
+    NARROW: {"fidelity": "close", "window": 1},
+}
 HEADS = [
     *("model", "setting", "first s", "later s", "speed-up, first", "speed-up, later", "window"),
     *("calls", "share of steps / calls", "own ms a step", "waits", "peak GB", "worst dB"),

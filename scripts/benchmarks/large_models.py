@@ -149,7 +149,9 @@ class LargeModel:
         torch.set_default_dtype(torch.float32)
         parts = inspect.signature(recipe.pipeline).parameters.values()
         given = {part.name: None for part in parts if part.default is part.empty}
-        network = torch.compile(self.network, **recipe.compiled) if recipe.compiled else self.network
+        network = (
+            torch.compile(self.network, **recipe.compiled) if recipe.compiled else self.network
+        )
         given |= {"transformer" if recipe.last_time else "unet": network}
         self.pipe = recipe.pipeline(**given | {"scheduler": recipe.scheduler()})
         self.pipe.set_progress_bar_config(disable=True)

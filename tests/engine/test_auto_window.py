@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
+import simulated
 import tiny
 import torch
 import zoo
@@ -122,6 +123,24 @@ def test_a_first_call_that_runs_cold_is_not_taken_for_a_large_model(sample, cloc
     costs = iter([0.45])
     clock.cost = lambda rows: next(costs, roomy(rows))
     assert sample()[1].report.window > 1
+
+
+@pytest.mark.parametrize("cold", [0.01, 0.02, 0.03, 0.3])
+def test_a_shape_that_runs_cold_once_does_not_hide_the_gain(sample, clock, cold):
+    seen = set()
+    clock.cost = lambda rows: 0.02 + cold * (rows not in seen and not seen.add(rows))
+    with simulated.gpu():
+        sample.pipe.to("cuda")
+        assert all(sample(seed, 30)[1].report.window >= 4 for seed in range(2))
+
+
+def test_a_large_network_on_a_gpu_gets_no_shape_that_stock_would_not_give_it(sample, monkeypatch):
+    monkeypatch.setattr(chooser, "_LARGE", 1000)
+    assert sample()[1].report.window > 1
+    with simulated.gpu() as waits, batch_sizes(sample.pipe.to("cuda").unet) as sizes:
+        assert sample(steps=40)[1].report.steps == 40
+    assert sizes == [1] * 40
+    assert sum(wait.module.startswith("picard_diffusion") for wait in waits) <= 10
 
 
 @pytest.mark.parametrize(("bad", "requests"), [(large, 2), (saturated, 2)])

@@ -91,7 +91,8 @@ class _RoundClock:
     def following(self, observer: Observer) -> Observer:
         def on_step(steps: int, planned: int | None, rounds: int) -> None:
             self._stop()
-            observer.on_step(steps, planned, rounds)
+            if observer.on_step:
+                observer.on_step(steps, planned, rounds)
 
         return replace(observer, checkpoint=self._begin, on_step=on_step)
 

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...internals import parameters_of
-from ...networks.parts import parts_of
+from ...networks.parts import one_survey
 from ...objects.flat import is_float
 from ...objects.modes import device_of
 from ...options import Options
@@ -23,6 +22,8 @@ from .tuning import ONE_DEVICE, USUAL_STEPS, AutomaticWindow
 
 #: A network whose weights times the numbers of its latents are fewer leaves any device mostly idle.
 _SMALL = 2e9
+#: On a GPU, a network with this many weights takes about a second over each new shape of batch.
+_LARGE = 3e8
 
 
 class _BusyMachine(Exception):
@@ -84,8 +85,10 @@ class WindowChooser:
     ) -> int:
         rounds, survey = self._evaluator.rounds, self._options._observer.survey
         call, steps, costs = first[0].call, self._steps(), automatic.costs
-        # Another shape would be compiled, and unknown code tested, at a cost far above a call's.
-        may_repeat = not (rounds.is_compiled or rounds.needs_state_test(call.flat))
+        # A new shape of these, or a test of unknown code, costs far more than a call.
+        is_on_host = device_of(call.flat.leaves).type == "cpu"
+        may_widen = not rounds.is_compiled and (is_on_host or self._weights() < _LARGE)
+        may_repeat = may_widen and not rounds.needs_state_test(call.flat)
         is_cheap = automatic.is_cheap(seconds, steps or USUAL_STEPS, may_repeat)
         if survey is None:
             automatic.time_threads(steps or USUAL_STEPS)
@@ -96,7 +99,7 @@ class WindowChooser:
             costs.rehearsing = sampler.scout.rehearsal.overhead(whole_run)
         if survey is not None:
             survey(automatic, steps)
-        if is_cheap and not rounds.is_compiled:
+        if is_cheap and may_widen:
             automatic.time_wider_rounds()
         return costs.best_window(steps or USUAL_STEPS)
 
@@ -107,7 +110,8 @@ class WindowChooser:
         samples = [(x.shape, x.dtype) for x in _latents_of(calls[0])]
         workers, ranks = evaluator.runner.workers, evaluator.runner.ranks
         context = samples, rows, (workers, ranks), self._options.max_batch_size
-        timings = Timings(evaluator.models, device_of(leaves), context)
+        with one_survey(evaluator.models, evaluator.survey):
+            timings = Timings(evaluator.models, device_of(leaves), context)
 
         def measure(width: int) -> float:
             flats = [call.flat for _ in range(width) for call in calls]
@@ -143,10 +147,11 @@ class WindowChooser:
             raise _BusyMachine
 
     def _is_small(self, calls: list[Call]) -> bool:
-        weights = (w for x in parts_of(self._evaluator.models) for w in parameters_of(x).values())
-        work = sum(w.numel() for w in weights if w is not None)
-        work *= sum(x.numel() for call in calls for x in _latents_of(call))
+        work = self._weights() * sum(x.numel() for call in calls for x in _latents_of(call))
         return 0 < work < _SMALL and not self._evaluator.rounds.is_compiled
+
+    def _weights(self) -> int:
+        return sum(map(Tensor.numel, self._evaluator.survey.weights))
 
 
 def _latents_of(call: Call) -> list[Tensor]:

@@ -2,7 +2,8 @@
 
 1. A request that was seen before keeps its window, and so its image.
 2. A call that takes long fills its device, so each worker gets one row and nothing is timed.
-3. A cheap call is timed once at wider rounds, and with threads against one device.
+3. A cheap call is timed at wider rounds, and with threads against one device. Each such round runs
+   twice, since the first of a new shape also pays for plans and memory.
 4. Real rounds count as timings. If they are clearly quicker than timings that showed no gain,
    those are taken again.
 5. On a busy machine nothing is timed, and the choice lasts only as long as the process.
@@ -79,10 +80,8 @@ class AutomaticWindow:
         if self._measure_alone is None or self._is_settled or timings.alone:
             return
         if timings.seconds[1] <= _HOST_SECONDS:
-            timings.alone = self._measure_alone(1)
-            timings.note(full, self._measure(full))
-            if self.threads_lose(steps):  # The other devices may have run cold.
-                timings.note(full, self._measure(full))
+            timings.alone = _warm(self._measure_alone, 1)
+            timings.note(full, _warm(self._measure, full))
 
     def threads_lose(self, steps: int) -> bool:
         """Whether the workers are threads, and the timings show that one device does as well."""
@@ -99,9 +98,7 @@ class AutomaticWindow:
             return
         for width in (2 * base, base, _WIDE * base):
             if width != base or self.costs.workers > 1:
-                timings.note(width, self._measure(width))
-            if not self.costs.is_plausible() and width != base:  # A new shape can run cold.
-                timings.note(width, self._measure(width))
+                timings.note(width, _warm(self._measure, width))
             if timings.seconds[2 * base] >= _SATURATED * self.costs.of(base):
                 break
 
@@ -171,7 +168,7 @@ class AutomaticWindow:
         best, misses = 1, 0
         for width in self.costs.candidates(steps):
             if not (keep and width in self.timings.seconds):
-                self.timings.note(width, min(self._measure(width) for _ in range(2)))
+                self.timings.note(width, _warm(self._measure, width))
             if self.costs.speedup(steps, width) >= self.costs.speedup(steps, best):
                 best, misses = width, 0
             elif (misses := misses + 1) == 2:
@@ -198,13 +195,17 @@ class AutomaticWindow:
         return timings.note(width, seconds)
 
 
+def _warm(measure: Measure, width: int) -> float:
+    return min(measure(width), measure(width))
+
+
 @functools.cache
 def _explain_once(setup: str) -> None:
     """Log, once for each set-up, why a request samples one step at a time."""
     logger.warning(
-        "Sampling one step at a time: one step seems to fill this device, so a batch of steps "
-        'would save no time. More devices would help, and on this one fidelity="close" '
-        "(--fidelity close) skips steps for a nearly equal image."
+        "Sampling one step at a time: a batch of steps is not known to save time on this device "
+        "(picard-diffusion tune measures that). More devices would help, and on this one "
+        'fidelity="close" (--fidelity close) skips steps for a nearly equal image.'
     )
 
 
