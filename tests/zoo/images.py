@@ -125,6 +125,9 @@ IDEOGRAM = WIDE_LATENTS.using(
     transformer=IDEOGRAM_TRANSFORMER,
     unconditional_transformer=IDEOGRAM_TRANSFORMER,
 ).called(guidance_schedule=None)
+IDEOGRAM_46 = IDEOGRAM.changing(
+    "transformer", "Ideogram46Transformer2DModel", ref_in_channels=64
+).using(min_image_side=16)
 FIBO2 = WIDE_LATENTS.using(
     text_encoder=QWEN3_VL(text_config=QWEN3_VL.config["text_config"] | {"num_hidden_layers": 36}),
     processor=QWEN3_PROCESSOR,
@@ -164,5 +167,6 @@ RECIPES = {
     ),
     "ErnieImagePipeline": ERNIE,
     "Ideogram4Pipeline": IDEOGRAM,
+    "Ideogram46Pipeline": IDEOGRAM_46,
     "BriaFibo2Pipeline": FIBO2,
 }

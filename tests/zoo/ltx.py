@@ -67,7 +67,7 @@ LTX2 = LTX.using(
         mel_bins=8,
     ),
     vocoder=Part(
-        "diffusers.pipelines.ltx2:LTX2Vocoder",
+        "LTX2Vocoder",
         in_channels=16,
         hidden_channels=8,
         out_channels=2,

@@ -76,6 +76,7 @@ RECIPES = {
     "Ideogram4AutoBlocks": whole(images.IDEOGRAM).called(
         guidance_schedule=[3.0] * 24, num_inference_steps=24
     ),
+    "Ideogram46AutoBlocks": whole(images.IDEOGRAM_46),
     "WanBlocks": WAN,
     "Wan22Blocks": whole(wan.two(wan.WAN, wan.TRANSFORMER)),
     "WanImage2VideoAutoBlocks": whole(wan.FROM_IMAGE).called(**PROMPTS, image=photo(32)),

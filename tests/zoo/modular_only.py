@@ -70,13 +70,15 @@ SPEAKING = EMBEDDED.using(
     prompt_embeds=noise(4, WIDTH),
     negative_prompt_embeds=noise(4, WIDTH, seed=2),
 )
+H3_SCHEDULER = Part("MiniMaxH3Scheduler", shift_provided_sigmas=False)
 H3 = EMBEDDED.using(
-    scheduler=Part("MiniMaxH3Scheduler"),
-    audio_scheduler=Part("MiniMaxH3Scheduler", shift=3.0),
+    scheduler=H3_SCHEDULER,
+    audio_scheduler=H3_SCHEDULER(shift=3.0),
     transformer=Part(
         "MiniMaxH3Transformer3DModel", in_channels=24, time_embed_hidden_dim=8, rope_freq_dim=1
     ),
 ).called(text_token_tags=MASK[0], height=32, width=32, num_frames=...)
+P_IMAGE = H3.called(height=64, width=64, sigmas=SIGMAS)
 MUSIC = EMBEDDED.using(
     scheduler=FLOW(shift=1.0, num_train_timesteps=1, invert_sigmas=True),
     condition_encoder=Part(
@@ -128,7 +130,8 @@ RECIPES = {
     ),
     "MiniMaxMusic3Blocks": MUSIC,
     "PAN2Blocks": PAN,
-    "PH3ImageBlocks": H3.called(height=64, width=64, sigmas=SIGMAS),
+    "PH3ImageBlocks": P_IMAGE,
+    "PImageOSSBlocks": P_IMAGE,
     "PikaH3FlexBlocks": H3,
     "WanAnimate2Blocks": ANIMATE,
     "WanAnimate2DistilledBlocks": ANIMATE,

@@ -73,7 +73,7 @@ LCM = SD.using(scheduler=Part("LCMScheduler", **BETAS)).changing("unet", time_co
 SEEING = SD.using(image_encoder=CLIP_VISION, feature_extractor=CLIP_PROCESSOR)
 UNCLIP = SEEING.using(
     image_normalizer=Part(
-        "diffusers.pipelines.stable_diffusion:StableUnCLIPImageNormalizer", embedding_dim=WIDTH
+        "StableUnCLIPImageNormalizer", embedding_dim=WIDTH
     ),
     image_noising_scheduler=DDPM,
     prior=PRIOR,

@@ -68,7 +68,7 @@ SHAP_E = recipe(
         clip_sample=True,
     ),
     shap_e_renderer=Part(
-        "diffusers.pipelines.shap_e:ShapERenderer",
+        "diffusers.pipelines.deprecated.shap_e:ShapERenderer",
         param_shapes=((8, 93), (8, 8), (8, 8), (8, 8)),
         d_latent=16,
         d_hidden=8,
