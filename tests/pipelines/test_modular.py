@@ -14,7 +14,11 @@ import simulated
 import torch
 import zoo
 from diffusers import ComponentsManager, LayerSkipConfig
-from diffusers.modular_pipelines import PipelineState, SequentialPipelineBlocks
+from diffusers.modular_pipelines import (
+    PipelineState,
+    SequentialPipelineBlocks,
+    insert_step_callback,
+)
 from helpers import ROOT, assert_same, batch_sizes, psnr, quiet, rank_environments, seeded
 from zoo.blocks import silenced
 from zoo.runs import FEW_STEPS, NEAR, WINDOW, run
@@ -140,6 +144,24 @@ def test_a_block_that_decodes_each_step_gives_the_stock_result_and_says_why():
     result = run(parallelize(stock, window=WINDOW), arguments, FEW_STEPS)
     assert result.faults(run(stock, arguments, FEW_STEPS)) == []
     assert "`vae.decode`" in result.warnings[0]
+
+
+def test_a_step_callback_sees_real_steps_only_and_may_change_the_latents(shared):
+    insert_step_callback(blocks := sd3_blocks())
+    stock, arguments = sd3(blocks)
+    seen = []
+
+    def callback(pipe, step, timestep, values):
+        seen.append(step)
+        return {"latents": values["latents"] / 2} if step == 2 else {}
+
+    more = {"steps": 12, "callback_on_step_end": callback}
+    expected = call(stock, arguments, **more).images
+    assert not torch.allclose(expected, call(*shared, 12).images, atol=1e-3)
+    fast = parallelize(stock, window=WINDOW)
+    assert_same(call(fast, arguments, tolerance=0, **more).images, expected)
+    assert call(fast, arguments, **more).report.rounds <= 7
+    assert seen == [*range(12)] * 3
 
 
 def test_a_progress_bar_of_a_block_counts_real_steps_only():
