@@ -1,13 +1,14 @@
-"""Every private name of torch, diffusers, accelerate and peft that this package relies on.
+"""Every private name of torch and the Hugging Face libraries that this package relies on.
 
 A library may rename these in any release, and most are read with a default, so a rename would
 switch a safeguard off in silence. `tests/test_internals.py` tries each on the installed libraries.
 A `part` is a module, or any other object with attributes. Importing this file imports only torch.
 """
 
+import logging
 import sys
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from datetime import timedelta
 from types import MappingProxyType
 from typing import Any
@@ -172,6 +173,27 @@ ADAPTER_SWITCHES = ("_active_adapter", "_disable_adapters")
 def offload_hook_of(part: Any) -> Any:
     """Accelerate's hook, which moves weights and inputs between devices, or None."""
     return getattr(uncompiled(part), "__dict__", _NOTHING).get(OFFLOAD_HOOK)
+
+
+# Transformers.
+
+#: The logger that speaks when a pipeline's module imports an image processor.
+IMPORT_LOGGER = "transformers.utils.import_utils"
+
+
+@contextmanager
+def without_torchvision_notices() -> Iterator[None]:
+    """Within the block, transformers does not say that an image processor falls back to PIL."""
+
+    def is_about_something_else(record: logging.LogRecord) -> bool:
+        return "requires torchvision (not installed); falling back" not in record.getMessage()
+
+    logger = logging.getLogger(IMPORT_LOGGER)
+    logger.addFilter(is_about_something_else)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_about_something_else)
 
 
 # Diffusers' networks. The constants are keys of `vars(module)`, or of `vars(processor)`.

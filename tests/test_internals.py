@@ -6,6 +6,7 @@ Every test sets the scene through the library's public interface, so a rename ma
 import ast
 import inspect
 import json
+import logging
 from datetime import timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,6 +18,7 @@ import peft
 import pytest
 import torch
 import torch.distributed as dist
+import transformers
 from diffusers.hooks import HookRegistry, ModelHook
 from diffusers.hooks.first_block_cache import FBCHeadBlockHook
 from diffusers.models.attention_dispatch import AttentionBackendName, attention_backend
@@ -260,6 +262,21 @@ def test_a_pipeline(stock):
     stock.enable_model_cpu_offload(device="cpu:1")
     assert stock.unet in [hook.model for hook in internals.model_offload_hooks_of(stock)]
     assert internals.execution_device_of(stock) == torch.device("cpu:1") != stock.device
+
+
+@pytest.mark.skipif(transformers.is_torchvision_available(), reason="nothing falls back to PIL")
+def test_the_notice_of_an_image_processor_without_torchvision(caplog, monkeypatch):
+    logger = logging.getLogger(internals.IMPORT_LOGGER)
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    monkeypatch.setattr(logger, "propagate", False)
+    with caplog.at_level(logging.WARNING, logger.name):
+        with internals.without_torchvision_notices():
+            assert transformers.YolosImageProcessor
+            logger.warning("Something else.")
+        assert caplog.messages == ["Something else."]
+        assert transformers.DonutImageProcessor
+    [_, notice] = caplog.messages
+    assert notice.startswith("`DonutImageProcessor` requires torchvision")
 
 
 def test_what_a_call_sets():

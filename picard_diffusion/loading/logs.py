@@ -12,6 +12,7 @@ import huggingface_hub
 import torch
 import transformers
 
+from ..internals import IMPORT_LOGGER
 from ..notes import shows_progress, stage
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
@@ -56,7 +57,7 @@ def quietly() -> Iterator[None]:
     warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")  # diffusers' own call.
     logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
     # A pipeline's module is imported on first use, and warns of image processors that we never use.
-    transformers.logging.get_logger("transformers.utils.import_utils").setLevel(logging.ERROR)
+    logging.getLogger(IMPORT_LOGGER).setLevel(logging.ERROR)
     with ExitStack() as stack:
         for logger in map(logging.getLogger, ("diffusers", "transformers")):
             stack.callback(setattr, logger, "handlers", logger.handlers)

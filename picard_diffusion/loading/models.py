@@ -9,31 +9,27 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 
-# Importing the pipelines makes transformers warn of image processors that we never use.
-transformers.logging.set_verbosity_error()
-
-from ..demo import DEMO_MODEL  # noqa: E402
-from ..internals import CLASS_NAME, progress_bar_config_of  # noqa: E402
-from ..notes import is_main_rank  # noqa: E402
-from ..pipelines import parallelize, serve  # noqa: E402
-from ..pipelines.invocation import is_modular  # noqa: E402
-from ..settings.model import Settings  # noqa: E402
-from ..workers.threads.copies import share_copies  # noqa: E402
-from .calls import hide_progress_bars  # noqa: E402
-from .checkpoints import load_single_file  # noqa: E402
-from .devices import claim_devices  # noqa: E402
-from .failures import load_error  # noqa: E402
-from .families import family_of  # noqa: E402
-from .folders import current_id, load_folder, read_index, unused_by_workers  # noqa: E402
-from .hardware import place  # noqa: E402
-from .launch import starting_workers  # noqa: E402
-from .logs import quietly, require_weights  # noqa: E402
-from .loras import load_lora  # noqa: E402
-from .modular import is_modular_name, load_modular  # noqa: E402
-from .scheduler_choice import scheduler_for  # noqa: E402
-from .tasks import class_for_task, makes_video, require_text_cleaner  # noqa: E402
+from ..demo import DEMO_MODEL
+from ..internals import CLASS_NAME, progress_bar_config_of
+from ..notes import is_main_rank
+from ..pipelines import parallelize, serve
+from ..pipelines.invocation import is_modular
+from ..settings.model import Settings
+from ..workers.threads.copies import share_copies
+from .calls import hide_progress_bars
+from .checkpoints import load_single_file
+from .devices import claim_devices
+from .failures import load_error
+from .families import family_of
+from .folders import current_id, load_folder, read_index, unused_by_workers
+from .hardware import place
+from .launch import starting_workers
+from .logs import quietly, require_weights
+from .loras import load_lora
+from .modular import is_modular_name, load_modular
+from .scheduler_choice import scheduler_for
+from .tasks import class_for_task, makes_video, require_text_cleaner
 
 Choose = Callable[[str, dict[str, Any]], Any]  # From a saved class name and index to a class.
 

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Literal, ParamSpec, Self, TypeVar, cast
 
-from diffusers import DiffusionPipeline, StableDiffusionPipeline
+from diffusers import DiffusionPipeline
 
 from ..checks import Fidelity, Tolerance
-from ..internals import CLASS_NAME, MODULAR_SPECS, NAME_OR_PATH
+from ..internals import CLASS_NAME, MODULAR_SPECS, NAME_OR_PATH, without_torchvision_notices
 from ..objects.standin import real
 from ..options import Devices, Options
 from ..report import Report
@@ -23,6 +23,9 @@ from .networks import PipelineNetworks
 from .other_loops import warn_of_other_loops
 from .schedulers import is_stepper
 from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
+
+with without_torchvision_notices():  # The user may never need its image processors.
+    from diffusers import StableDiffusionPipeline
 
 _CALL_SETTINGS = {k: v for k, v in asdict(Options()).items() if k[0] != "_"} | {"compare": False}
 _ADAPTER_METHODS = re.compile(

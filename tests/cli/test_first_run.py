@@ -3,9 +3,11 @@
 import errno
 import io
 import json
+import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from functools import partial
 from pathlib import Path
@@ -19,7 +21,7 @@ import tiny
 from click.testing import CliRunner
 from diffusers import StableDiffusionPipeline
 from front_ends import read_settings
-from helpers import seeded
+from helpers import ROOT, seeded
 from huggingface_hub import errors
 from PIL import Image
 from safetensors.torch import load_file, save_file
@@ -114,6 +116,38 @@ def test_a_missing_weight_of_a_transformers_component_is_reported():
     name = without_a_weight("text_encoder")
     [line] = run(f"'a bag' --model model {EXACT}").stderr.splitlines()
     assert re.match(rf"Warning: The checkpoint of CLIPTextModel lacks \S*{name}", line)
+
+
+def said_by_python(*arguments):
+    """The lines on standard error of a new process, as the libraries say some things only once."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, text=True, check=True
+    )
+    return done.stderr.splitlines()
+
+
+@pytest.mark.parametrize(
+    "command", ["tune --steps 2", pytest.param(f"generate {EXACT}", marks=pytest.mark.slow)]
+)
+def test_a_new_process_warns_only_of_what_concerns_the_user(command):
+    without_a_weight("text_encoder")
+    [line] = said_by_python("-m", "picard_diffusion", *shlex.split(f"{command} bag --model model"))
+    assert line.startswith("Warning: The checkpoint of CLIPTextModel lacks")
+
+
+def test_from_python_it_loads_in_silence_and_leaves_the_logging_alone():
+    program = """
+import diffusers, transformers
+from picard_diffusion import DEMO_MODEL, parallelize
+for library in (diffusers, transformers):
+    library.logging.disable_progress_bar()
+parallelize(diffusers.DiffusionPipeline.from_pretrained(DEMO_MODEL))
+import picard_diffusion.loading.models
+transformers.logging.get_logger("transformers.utils.import_utils").warning("Still heard.")
+"""
+    [line] = said_by_python("-c", program)
+    assert line.endswith("Still heard.")
 
 
 def test_a_missing_weight_of_a_diffusers_component_is_reported():

@@ -72,9 +72,7 @@ SPARSE = ANIMATED.changing(
 LCM = SD.using(scheduler=Part("LCMScheduler", **BETAS)).changing("unet", time_cond_proj_dim=8)
 SEEING = SD.using(image_encoder=CLIP_VISION, feature_extractor=CLIP_PROCESSOR)
 UNCLIP = SEEING.using(
-    image_normalizer=Part(
-        "StableUnCLIPImageNormalizer", embedding_dim=WIDTH
-    ),
+    image_normalizer=Part("StableUnCLIPImageNormalizer", embedding_dim=WIDTH),
     image_noising_scheduler=DDPM,
     prior=PRIOR,
     prior_tokenizer=TOKENIZER,
