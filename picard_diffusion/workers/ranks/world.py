@@ -53,7 +53,8 @@ def neighbours(size: int, device: torch.device, timeout: float) -> Any:
 
     On GPUs this is the one place where NCCL starts.
     """
-    how: dict[str, Any] = {}
+    # diffusers exchanges uneven sizes on the accelerator, unless the backend's name holds "cpu".
+    how: dict[str, Any] = {"backend": "cpu:gloo"} if device.type == "cpu" else {}
     if device.type == "cuda":
         if not check_cuda_p2p_ib_support():
             os.environ.update({k: v for k, v in _NO_DIRECT_LINKS.items() if k not in os.environ})

@@ -67,8 +67,12 @@ def odd_prompt():
     return against_stock("QwenImagePipeline", **prompt, negative_prompt=None)
 
 
+@mock.patch.object(torch.accelerator, "current_accelerator", lambda *_, **__: torch.device("cuda"))
 def qwen_on_four():
-    """Five tokens of a prompt: whole, and then with padding, which needs a mask."""
+    """Five tokens of a prompt: whole, and then with padding, which needs a mask.
+
+    A CUDA build of torch names its accelerator even where there is no GPU.
+    """
     pipe, arguments = build("QwenImagePipeline", prompt=None, negative_prompt=None)
     torch.manual_seed(0)
     config = pipe.transformer.config
