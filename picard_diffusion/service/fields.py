@@ -34,6 +34,7 @@ _IGNORED = {
     "partial_images",
     "quality",
     "safety_identifier",
+    "store",
     "style",
     "user",
 }

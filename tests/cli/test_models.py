@@ -142,6 +142,8 @@ def test_a_rank_claims_its_own_gpu(monkeypatch):
     claimed = []
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    monkeypatch.setattr("torch.cuda.get_arch_list", lambda: ["sm_90"])
+    monkeypatch.setattr("torch.cuda.get_device_capability", lambda device: (9, 0))
     monkeypatch.setattr("torch.cuda.set_device", claimed.append)
     monkeypatch.setenv("LOCAL_RANK", "2")
     chosen = [devices.claim_device(name) for name in (None, "cuda", "cuda:1")]

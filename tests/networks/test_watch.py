@@ -198,7 +198,13 @@ def test_the_build_goes_by_layers_and_storage_but_not_by_values():
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_a_layer_in_torchscript():
-    network = nn.Sequential(torch.jit.trace(nn.Linear(4, 4), torch.ones(4)), nn.LeakyReLU(1))
+    class Scripted(torch.jit.ScriptModule):  # It compiles its layers, also without `jit.script`.
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(4, 4)
+
+    network = nn.Sequential(Scripted().layer, nn.LeakyReLU(1))
+    assert isinstance(network[0], torch.jit.ScriptModule)
 
     def write(step):
         network[1] = nn.Hardtanh(step, step + 1)

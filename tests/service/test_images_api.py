@@ -80,7 +80,7 @@ def test_a_client_written_for_openai_gets_the_defaults_and_a_random_seed(service
     assert distance(Image.open(io.BytesIO(plain.content)), opened(one)) == 0
 
 
-def test_every_published_field_is_known_or_belongs_to_formats_that_we_lack(service):
+def test_every_published_field_is_known_or_belongs_to_a_feature_that_we_lack(service):
     specs = image_generate_params.ImageGenerateParamsBase, image_edit_params.ImageEditParamsBase
     names = {name for spec in specs for name in get_type_hints(spec)} - {"image", "mask"}
     files = {"image": b"x"}
@@ -88,7 +88,9 @@ def test_every_published_field_is_known_or_belongs_to_formats_that_we_lack(servi
         n: service.http.post(EDITS, data={"prompt": "a", n: "?"}, files=files) for n in names
     }
     unknown = {n for n, answer in answers.items() if error_of(answer, 400).code[:7] == "unknown"}
-    assert unknown <= {"frame_count", "frame_duration_ms", "markup", "svg"}
+    of_other_formats = {"frame_count", "frame_duration_ms", "markup", "svg"}
+    of_links_and_stored_edits = {"encrypted_edit_state", "images", "previous_request_id"}
+    assert unknown <= of_other_formats | of_links_and_stored_edits
 
 
 @pytest.mark.parametrize("kind", ["png", "jpeg", "webp"])
