@@ -97,7 +97,7 @@ def _compiled(position: Position, repeats_call: bool, ends_with_loop: bool) -> C
     lines = [
         f"class {owner}:",  # So that private names are spelled as in the running code.
         f" def outer({', '.join(shared)}):",
-        f"  def {code.co_name}(__variables, __remaining, __bar, __passing, __result):",
+        f"  def {path[0].name}(__variables, __remaining, __bar, __passing, __result):",
         *(f"    nonlocal {name}" for name in shared),
         *(f"    global {name}" for name in declared),
         *(f"    if {name!r} in __variables: {name} = __variables[{name!r}]" for name in own),

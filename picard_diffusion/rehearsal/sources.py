@@ -47,8 +47,8 @@ def _matching(code: CodeType, source: str) -> ast.FunctionDef | None:
         if not _first_line(statement) <= code.co_firstlineno <= (statement.end_lineno or 0):
             continue
         for node in ast.walk(statement):
-            is_it = isinstance(node, ast.FunctionDef) and node.name == code.co_name
-            if is_it and _first_line(node) == code.co_firstlineno:
+            # Not by name: torch renames the code of a wrapper, as for `no_grad`.
+            if isinstance(node, ast.FunctionDef) and _first_line(node) == code.co_firstlineno:
                 return _checked(node, statement, code)
     return None
 
@@ -60,7 +60,7 @@ def _checked(definition: Any, statement: ast.stmt, code: CodeType) -> ast.Functi
         module = compile(ast.Module([statement], []), code.co_filename, "exec", flags, True)
     except SyntaxError:
         return None
-    key = code.co_name, code.co_firstlineno
+    key = definition.name, code.co_firstlineno
     if not (twins := [x for x in _codes_in(module) if (x.co_name, x.co_firstlineno) == key]):
         return None
     ours, theirs = _operations(twins[0]), _operations(code)

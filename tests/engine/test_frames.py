@@ -279,6 +279,20 @@ def loop(pipe, x):
 """
 
 
+@pytest.mark.parametrize("name", ["no_grad", "Timer.start"])
+def test_a_function_whose_code_was_renamed_is_resumed(name):
+    """As torch 2.16 names the wrapper of a decorator after its context manager."""
+
+    def loop(pipe, x):
+        for t in torch.arange(24) / 24:
+            x = x - pipe.unet(x, t) / 24
+        return x
+
+    loop.__code__ = loop.__code__.replace(co_name=name, co_qualname=name)
+    report, said = run(loop)
+    assert (said, report.rounds <= 11) == ([], True)
+
+
 def test_only_the_text_of_the_running_code_is_resumed(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
