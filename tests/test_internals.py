@@ -264,7 +264,10 @@ def test_a_pipeline(stock):
     assert internals.execution_device_of(stock) == torch.device("cpu:1") != stock.device
 
 
-@pytest.mark.skipif(transformers.is_torchvision_available(), reason="nothing falls back to PIL")
+@pytest.mark.skipif(
+    transformers.is_torchvision_available() or not hasattr(transformers, "PilBackend"),
+    reason="no image processor falls back to PIL",
+)
 def test_the_notice_of_an_image_processor_without_torchvision(caplog, monkeypatch):
     logger = logging.getLogger(internals.IMPORT_LOGGER)
     monkeypatch.setattr(logger, "handlers", [caplog.handler])

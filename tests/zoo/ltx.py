@@ -49,7 +49,7 @@ LTX2 = LTX.using(
         mm_tokens_per_image=4,
     ),
     connectors=Part(
-        "diffusers.pipelines.ltx2:LTX2TextConnectors",
+        "LTX2TextConnectors",
         text_proj_in_factor=3,
         **{
             f"{medium}_connector_{name}": size

@@ -67,8 +67,8 @@ def odd_prompt():
     return against_stock("QwenImagePipeline", **prompt, negative_prompt=None)
 
 
-@mock.patch.object(torch.accelerator, "current_accelerator", lambda *_, **__: torch.device("cuda"))
-def qwen_on_four():
+@mock.patch.object(torch.accelerator, "current_accelerator", return_value=torch.device("cuda"))
+def qwen_on_four(_):
     """Five tokens of a prompt: whole, and then with padding, which needs a mask.
 
     A CUDA build of torch names its accelerator even where there is no GPU.
