@@ -49,7 +49,7 @@ LTX2 = LTX.using(
         mm_tokens_per_image=4,
     ),
     connectors=Part(
-        "diffusers.pipelines.ltx2:LTX2TextConnectors",
+        "LTX2TextConnectors",
         text_proj_in_factor=3,
         **{
             f"{medium}_connector_{name}": size
@@ -67,7 +67,7 @@ LTX2 = LTX.using(
         mel_bins=8,
     ),
     vocoder=Part(
-        "diffusers.pipelines.ltx2:LTX2Vocoder",
+        "LTX2Vocoder",
         in_channels=16,
         hidden_channels=8,
         out_channels=2,
