@@ -63,6 +63,11 @@ def counts_of_writes(tensors: Iterable[Tensor]) -> list[int]:
     return [tensor._version for tensor in tensors]
 
 
+def base_of(tensor: Tensor) -> Tensor | None:
+    """The tensor of which this one is a view, if torch has kept track of that."""
+    return tensor._base
+
+
 def as_subclass(kind: type, data: Tensor) -> Tensor:
     """`data` as a tensor of this class, without running the class's constructor."""
     return Tensor._make_subclass(kind, data, False)
@@ -114,6 +119,11 @@ def operator_name(operator: Any) -> str:
     return operator._opname
 
 
+def operator_schema(function: Any) -> Any:
+    """The schema of one overload in `torch.ops`, or None for any other function."""
+    return getattr(function, "_schema", None)
+
+
 def default_mps_generator() -> torch.Generator:
     return torch.mps._get_default_mps_generator()
 
@@ -132,7 +142,7 @@ def set_group_timeout(group: Any, timeout: timedelta) -> None:
 
 def uncompiled(model: Any) -> Any:
     """The module that `torch.compile` has wrapped, or else the model itself."""
-    return getattr(model, "_orig_mod", model)
+    return getattr(model, "_orig_mod", model) if isinstance(model, nn.Module) else model
 
 
 def is_compiled_wrapper(part: Any) -> bool:

@@ -15,8 +15,8 @@ if ((gpus == 0)) && [[ " $* " != *" --quick "* ]]; then
 fi
 
 failed=()
-# Only the files that speak of a GPU, since others import the extras.
-"$python" -m pytest -q -m cuda $(grep -rlE --include 'test_*.py' 'mark\.cuda|\bgpu\b' tests) ||
+# Only the files that use that mark or the `gpu` fixture, since others import the extras.
+"$python" -m pytest -q -m cuda $(grep -rlE --include 'test_*.py' 'mark\.cuda|[( ]gpu[,)]' tests) ||
     failed+=("the CUDA tests")
 "$python" scripts/benchmark.py full_size "$@" || failed+=("the table of full sizes")
 if ((gpus > 1)) || [[ " $* " == *" --model "* ]]; then

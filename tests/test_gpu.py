@@ -16,6 +16,7 @@ from picard_diffusion.workers.ranks.results import put_together, take_apart
 from picard_diffusion.workers.ranks.wire import Packer, Unpacker, to_bytes
 
 SD, XL = "StableDiffusion", "StableDiffusionXL"
+SKIP_LAYERS = {"skip_guidance_layers": [0], "skip_layer_guidance_stop": 0.6}
 ROUNDING = 5e-3  # A real GPU convolves in TF32.
 
 
@@ -55,7 +56,7 @@ def test_the_device_keeps_cudas_rules(gpu, fault):
         (f"{SD}Inpaint", "DDPM", "cuda", {}),
         (f"{XL}ControlNetInpaint", "EulerAncestralDiscrete", "cuda", {"guess_mode": True}),
         slow(f"{SD}3", None, "cuda", {}),
-        (f"{SD}3", None, "cuda", {"skip_guidance_layers": [0], "skip_layer_guidance_stop": 0.6}),
+        (f"{SD}3", None, "cuda", SKIP_LAYERS | {"num_inference_steps": 16}),
         ("Flux", None, "cuda", {}),
         ("DDPM", None, None, {}),
     ],
@@ -183,8 +184,9 @@ def test_conditioning_that_changes_on_the_device_is_foreseen_as_on_the_cpu(chang
     def run(device):
         def loop(network):
             x, prompt = torch.linspace(-2, 2, 64).view(1, 64).to(device), torch.zeros(1, 64)
+            jumps = torch.tensor([0.3 * (step in changes) for step in range(28)]).to(device)
             for step, t in enumerate(torch.linspace(1, 0.1, 28).to(device)):
-                prompt = prompt.to(device) + 0.3 * (step in changes)
+                prompt = prompt.to(device) + jumps[step]
                 x = x - network(x, t[None], prompt).lerp(network(x, t[None], prompt + 1), 2.0) / 28
             return x
 

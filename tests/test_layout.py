@@ -8,7 +8,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "picard_diffusion"
 ORDER = [
     *("__init__", "__main__", "cli", "service", "loading", "settings", "pipelines", "scheduler"),
-    *("engine", "rehearsal", "rounds", "workers", "networks", "objects", "langevin", "solver"),
+    *("engine", "tape", "rounds", "workers", "networks", "objects", "langevin", "solver"),
     *("internals", "options", "psnr", "observer", "report", "checks", "demo", "notes", "files"),
 ]
 

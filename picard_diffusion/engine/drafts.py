@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import Flat, is_float
-from ..objects.reading import read_with
-from ..rounds.call import Answered, Call, Read, is_same, snapshot
+from ..objects.reading import numbers, read_with
+from ..objects.reading import read as read_each
+from ..rounds.call import Answered, Call, Key, Read, is_same, snapshot
 from ..rounds.comparisons import Comparisons
 from ..solver.acceptance import Acceptance, Miss
-from .latents import LatentFinder
+from .latents import LatentFinder, has_moved_on
 from .streams import Stream
 
 _SECANTS_A_ROUND = 4
-RECENT = 4  # The calls among which one looks for arguments that it repeats.
 
 
 class Draft:
@@ -60,24 +60,31 @@ class Drafts:
     """The latest round's evaluations, with what the real loop and all rounds have taught.
 
     Attributes:
-        recent: The real loop's last calls, with what it was told.
+        recent: The real loop's calls in this step and the last, with what it was told.
     """
 
     def __init__(self, acceptance: Acceptance) -> None:
         self.finder, self._acceptance = LatentFinder(), acceptance
-        self.recent: deque[Answered] = deque(maxlen=RECENT)
-        self._drafts: dict[int, Draft] = {}
+        self.recent: list[Answered] = []
+        self._drafts: dict[Key, Draft] = {}
         self._streams: dict[Any, Stream | None] = {}
         self._earlier: dict[Any, deque[Call]] = {}
         self._misses: list[Miss] = []  # Of the present call, from its draft.
 
-    def real_call(self, flat: Flat) -> Call:
+    def real_call(self, flat: Flat, follows_an_answer: bool) -> Call:
         """A numbered copy of the real loop's next call.
 
         One wait for the device shows which arguments it repeats, and how far it is from its draft.
         """
-        earlier = self._last_step([])
-        draft = self._drafts.get(earlier[0].index + 1) if earlier else None
+        if not self.recent:
+            return self._copied(flat, (0, 0), [], read_each)
+        latest = {one.call.place: one.call for one in self.recent}
+        last = self.recent[-1].call
+        # Where the tape cannot see the update, as in NumPy, the values tell a new step.
+        is_usual = last.place + 1 in latest
+        is_new = follows_an_answer or (not is_usual and has_moved_on(flat.leaves, last.flat.leaves))
+        key = (last.step + 1, 0) if is_new else (last.step, last.place + 1)
+        draft = self._drafts.get(key)
         self._misses, norms = [], self._miss_norms(flat, draft.call) if draft else []
 
         def read(verdicts: Sequence[bool | Tensor]) -> list[bool]:
@@ -86,25 +93,35 @@ class Drafts:
             norms.clear()
             return truths
 
-        return self._numbered(flat, earlier, read)
+        return self._copied(flat, key, [latest.get(key[1], last), last], read)
 
-    def rehearsed_call(self, flat: Flat, before: Sequence[Call], comparisons: Comparisons) -> Call:
-        """A numbered copy of the call that comes after the real ones and those `before`."""
-        earlier = self._last_step(before)
-        kind = flat.layout, earlier[0].place, earlier[0].index + 1 in self._drafts
-        return self._numbered(flat, earlier, functools.partial(comparisons.read, kind))
+    def foreseen_call(
+        self, flat: Flat, key: Key, earlier: list[Call], comparisons: Comparisons
+    ) -> Call:
+        """A numbered copy of a call from a replay."""
+        kind = flat.layout, key[1], key in self._drafts
+        return self._copied(flat, key, earlier, functools.partial(comparisons.read, kind))
 
-    def is_outdated(self, call: Call) -> bool:
-        """Whether the call was evaluated, but under other conditioning."""
-        draft = self._drafts.get(call.index)
-        return bool(draft and call.boxes and not call.differs_only_in_latents(draft.call))
+    def misses_of(self, call: Call) -> list[Miss]:
+        """How far a foreseen call is from its draft."""
+        draft = self._drafts.get(call.key)
+        return [*map(Miss.of, numbers(self._miss_norms(call.flat, draft.call)))] if draft else []
+
+    def surprise_in(self, call: Call) -> str | None:
+        """The name of an argument with another value than the call was evaluated with."""
+        draft = self._drafts.get(call.key)
+        if not (draft and call.boxes) or call.differs_only_in_latents(draft.call):
+            return None
+        pairs = enumerate(zip(call.flat.leaves, draft.call.flat.leaves, strict=False))
+        changed = [k for k, (one, other) in pairs if one is not other]
+        return call.surprise_among(changed if call.shapes == draft.call.shapes else [-1])
 
     def accept(self, call: Call) -> Flat | None:
         """The answer to the present call, if one was evaluated near its latents.
 
         Every other argument must be the very same.
         """
-        if (draft := self._drafts.get(call.index)) is None:
+        if (draft := self._drafts.get(call.key)) is None:
             return None
         if is_same(call.flat, draft.call.flat):
             return draft.answer
@@ -116,9 +133,14 @@ class Drafts:
 
     def record(self, call: Call, answer: Flat, is_node: bool = False) -> None:
         """Note the answer that the real loop was given. `is_node` keeps it for interpolating."""
+        self.recent = [x for x in self.recent if x.call.step >= call.step - 1]
         self.recent.append(Answered(call, answer))
-        self._drafts.pop(call.index, None)
+        self._drafts.pop(call.key, None)
         self._earlier.setdefault((call.place, call.shapes), deque(maxlen=2)).appendleft(call)
+        self.extend_path(call, answer, is_node)
+
+    def extend_path(self, call: Call, answer: Flat, is_node: bool) -> None:
+        """Add a real call to its stream, once its latents are known."""
         if stream := self.stream_of(call, answer):
             predictor, y = stream.predictor, stream.output_of(answer)
             predictor.path.append(predictor.point(stream.input_of(call), y))
@@ -131,7 +153,7 @@ class Drafts:
         `keeps_later` keeps the drafts that lie beyond the round, to interpolate towards.
         """
         fresh, olds = [Draft(*one, self.stream_of(*one)) for one in evaluated], self._drafts
-        again = [(olds[new.call.index], new) for new in fresh if new.call.index in olds]
+        again = [(olds[new.call.key], new) for new in fresh if new.call.key in olds]
         steps = sorted({new.call.step for _, new in again})
         stride = math.ceil(len(steps) / _SECANTS_A_ROUND) or 1  # Neighbours teach much the same.
         for old, new in again:
@@ -141,15 +163,15 @@ class Drafts:
                 move = (x := stream.input_of(call)) - stream.input_of(old.call)
                 stream.predictor.learn(call.step, x, move, new.output - old.output)
         later = [x for x in olds.values() if keeps_later and x.call.step > fresh[-1].call.step]
-        self._drafts, self._misses = {one.call.index: one for one in fresh + later}, []
+        self._drafts, self._misses = {one.call.key: one for one in fresh + later}, []
 
     def locate_again(self, others: Iterable[Call]) -> None:
         """Tell all known calls, and these others, what the finder has just learned."""
         for call in (*others, *(one.call for one in self.recent)):
             self.finder.located(call)
-        for index, draft in self._drafts.items():
+        for key, draft in self._drafts.items():
             call, answer = self.finder.located(draft.call), draft.answer
-            self._drafts[index] = Draft(call, answer, self.stream_of(call, answer))
+            self._drafts[key] = Draft(call, answer, self.stream_of(call, answer))
 
     def invalidate(self) -> None:
         """Drop the evaluations, since the network or its conditioning has changed under them."""
@@ -158,7 +180,7 @@ class Drafts:
             stream.predictor.forget()
 
     def draft_for(self, call: Call) -> Draft | None:
-        draft = self._drafts.get(call.index)
+        draft = self._drafts.get(call.key)
         return draft if draft and draft.call.shapes == call.shapes else None
 
     def draft_after(self, call: Call) -> Draft | None:
@@ -191,20 +213,10 @@ class Drafts:
             stream = self._streams[key] = Stream(call, answer) if has_numbers else None
         return stream
 
-    def _last_step(self, rehearsed: Sequence[Call]) -> list[Call]:
-        """As many of the latest calls as a step has, with the newest first."""
-        calls = [*(one.call for one in self.recent), *rehearsed][: -RECENT - 1 : -1]
-        return calls[: 1 + max([call.place for call in calls], default=0)]
-
-    def _numbered(self, flat: Flat, earlier: list[Call], read: Read) -> Call:
-        if not earlier:
-            return self.finder.located(Call(snapshot(flat, [])))
-        last, draft = earlier[0], self._drafts.get(earlier[0].index + 1)
+    def _copied(self, flat: Flat, key: Key, earlier: list[Call], read: Read) -> Call:
+        draft = self._drafts.get(key)
         own = snapshot(flat, [draft.call, *earlier] if draft else earlier, read)
-        call = self.finder.located(Call(own, last.index + 1))
-        stays = self.finder.are_one_step(call, last, read)
-        call.step, call.place = (last.step, last.place + 1) if stays else (last.step + 1, 0)
-        return call
+        return self.finder.located(Call(own, *key))
 
     def _miss_norms(self, flat: Flat, evaluated: Call) -> list[Tensor]:
         """`Miss.norms` for each argument with latents. Values outside its box count too."""

@@ -1,7 +1,6 @@
 """A request's use of its networks: running rounds, and following what changes the networks."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import takewhile
@@ -11,6 +10,7 @@ from ..networks.guards import cache_in, refuse, refuse_cache
 from ..networks.parts import Survey, one_survey
 from ..networks.probe import StatefulError
 from ..networks.watch import NetworkWatch
+from ..notes import is_out_of_memory
 from ..objects.flat import CannotParallelize, Flat
 from ..objects.interruptions import is_interruption
 from ..options import Options
@@ -122,19 +122,19 @@ class Evaluator:
         # One step at a time needs no more memory than stock.
         merge = window > 1 or not self.is_plain
         with (
-            self.evaluating(calls[0], is_real=in_turn and self.is_plain),
+            self.evaluating(calls[0], in_turn and self.is_plain, steps[-1]),
             self.load if in_turn else nullcontext(),
         ):
             answers = self.rounds.run(flats, window / len(steps), in_turn, merge)
-        self.history.append(steps)
+        if not (calls[0].place and len(steps) == 1 and self.history[-1:] == [steps]):
+            self.history.append(steps)  # Calls that follow each other in one step count once.
         return answers
 
-    def note_time(self, calls: list[Call], start: float) -> float:
-        """The seconds of the round that began at `start`, once the device has been waited for."""
-        seconds, width = time.perf_counter() - start, len(_steps_of(calls))
+    def note_time(self, calls: list[Call], seconds: float) -> None:
+        """Take in the seconds of a round, once the device has been waited for."""
         if calls[0].place == 0:
+            width = len(_steps_of(calls))
             self.seconds[width] = min(seconds, self.seconds.get(width, math.inf))
-        return seconds
 
     @contextmanager
     def outside_a_round(self) -> Iterator[None]:
@@ -147,11 +147,12 @@ class Evaluator:
             self._follow()
 
     @contextmanager
-    def evaluating(self, real: Call, is_real: bool = False) -> Iterator[None]:
+    def evaluating(self, real: Call, is_real: bool = False, reach: int = 0) -> Iterator[None]:
         """A block that runs a round. What the networks do to themselves in it is no edit.
 
         Unknown code may reject a guess, so after an error the real call has the last word.
-        `is_real` says that the block makes nothing but the loop's own calls.
+        `is_real` says that the block makes nothing but the loop's own calls. `reach` is its last
+        step, which may lie past the loop's end where that is unknown.
         """
         self._options._observer.checkpoint()
         self._tell_threads()
@@ -163,12 +164,15 @@ class Evaluator:
             refuse(str(split) if self.runner.workers > 1 else None)
             raise CannotParallelize(f"{split} cannot run out of turn") from None
         except Exception as error:
-            if is_real or is_interruption(error) or not self.rounds.findings.suspects:
+            may_be_past = reach > real.step and self._target.steps() is None
+            is_range = isinstance(error, IndexError | RuntimeError) and not is_out_of_memory(error)
+            is_suspect = self.rounds.findings.suspects or (may_be_past and is_range)
+            if is_real or is_interruption(error) or not is_suspect:
                 raise
             if is_from_another_rank(error):
                 run_everywhere(self.runner, real.flat)
             cause = f"a call out of turn raised {type(error).__name__}: {error}"
-            raise CannotParallelize(cause) from error
+            raise CannotParallelize(cause, reach + 1 if may_be_past else 0) from error
         finally:
             self._follow()
 

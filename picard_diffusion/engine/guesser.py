@@ -1,4 +1,4 @@
-"""The answers that a rehearsal gets in place of the network's."""
+"""The answers that a replay gets in place of the network's."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from .streams import Stream
 
 
 class Guesser:
-    """Stands for the network in one rehearsal.
+    """Stands for the network in one replay.
 
     A call that was evaluated before gets that answer, corrected for its latents, and one that
     comes before such a call is interpolated. Any other gets the trend of its stream, which runs
@@ -52,7 +52,7 @@ class Guesser:
         return answer
 
     def _trace_of(self, stream: Stream) -> tuple[deque[Point], deque[Node]]:
-        """The stream's last points and nodes, to which this rehearsal adds its own."""
+        """The stream's last points and nodes, to which this replay adds its own."""
         if stream not in self._traces:
             self._traces[stream] = stream.predictor.path.copy(), deque(stream.nodes, CUBIC - 1)
         return self._traces[stream]

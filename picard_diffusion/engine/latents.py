@@ -1,8 +1,7 @@
 """Which parts of a call follow the network's earlier answers, and so may differ from a guess."""
 
 import re
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ..objects.flat import equal, is_float
 from ..objects.reading import numbers, read
-from ..rounds.call import Box, Call, Read, cropped
+from ..rounds.call import Box, Call
 
 _TIME = re.compile("time|sigma")
 
@@ -24,7 +23,6 @@ class LatentFinder:
 
     def __init__(self) -> None:
         self._boxes: dict[tuple[Any, torch.Size], Box] = {}
-        self._clocks: set[Any] = set()
         self._by_shapes: dict[Any, dict[int, Box]] = {}
 
     def learn(self, one: Call, other: Call) -> None:
@@ -44,24 +42,6 @@ class LatentFinder:
                 key, box = (path, leaf.shape), _box(leaf.shape, places)
                 self._boxes[key] = tuple(map(_union, box, self._boxes.get(key, box)))
 
-    def learn_clocks(self, calls: Sequence[Call]) -> None:
-        """Find the arguments that tell the time, from calls that begin and end in different steps.
-
-        Those take a new value in the last call. One that tells the calls of a step apart does not.
-        """
-        *earlier, last = calls = [*map(self.located, calls)]
-        if any(call.flat.layout is not last.flat.layout for call in earlier):
-            return
-        steps = [(a, b) for a, b in pairwise(calls) if self.are_one_step(a, b)]
-        if len(steps) == 1 and len(calls) > 3:  # No step has two calls, but one has not moved.
-            steps.clear()
-        for path, k in last.flat.layout.paths.items():
-            if any(a.flat.leaves[k] is not b.flat.leaves[k] for a, b in steps):
-                continue
-            leaf, olds = last.flat.leaves[k], [call.flat.leaves[k] for call in earlier]
-            if is_a_time(path, leaf) and not any(read([equal(leaf, old) for old in olds])):
-                self._clocks.add(path)
-
     def located(self, call: Call) -> Call:
         """The call, once it has been told where its latents are."""
         if (found := self._by_shapes.get(call.shapes)) is None:
@@ -73,20 +53,6 @@ class LatentFinder:
             }
         call.set_boxes(found)
         return call
-
-    def are_one_step(self, one: Call, other: Call, read: Read = read) -> bool:
-        """Whether two calls are on the same latents at the same time."""
-        ours, theirs, paths = one.flat.leaves, other.flat.leaves, one.flat.layout.paths
-        if one.shapes == other.shapes:  # Then the snapshot has compared their leaves already.
-            if any(ours[paths[x]] is not theirs[paths[x]] for x in self._clocks if x in paths):
-                return False
-            position, box = next(iter(one.boxes.items()), (0, None))
-            if box == () or (box and ours[position] is theirs[position]):
-                return ours[position] is theirs[position]
-        if not (one.boxes and other.boxes):
-            return same_marks(marks(ours), marks(theirs), read)
-        # By the first row, since one call may hold a guidance pair.
-        return same_marks([_first_latents(one)], [_first_latents(other)], read)
 
 
 def marks(leaves: Iterable[Any]) -> list[Any]:
@@ -100,8 +66,10 @@ def marks(leaves: Iterable[Any]) -> list[Any]:
     return [*samples[:1], *times[:1]]
 
 
-def same_marks(ours: list[Any], theirs: list[Any], read: Read = read) -> bool:
-    return 0 < len(ours) == len(theirs) and all(read([*map(equal, ours, theirs)]))
+def has_moved_on(leaves: Iterable[Any], before: Iterable[Any]) -> bool:
+    """Whether a call has both another sample and another time than the one before."""
+    pairs = [*zip(marks(leaves), marks(before), strict=False)]
+    return not any(read([equal(one, other) for one, other in pairs]))
 
 
 def is_a_time(path: tuple[Any, ...], leaf: Any) -> bool:
@@ -119,11 +87,6 @@ def time_of(leaves: Iterable[Any]) -> Any:
 
 def _first_row(x: Tensor) -> Tensor:
     return x[0] if x.ndim > 1 else x
-
-
-def _first_latents(call: Call) -> Tensor:
-    position, box = next(iter(call.boxes.items()))
-    return _first_row(cropped(call.flat.leaves[position], box))
 
 
 def _places(moved: Tensor) -> list[Tensor]:

@@ -25,7 +25,7 @@ def nudged(call: Call) -> Call:
     gap = min(_SPARSEST, round(2 * (nudge / _NUDGE) ** 2))
     is_nudged = torch.arange(part.numel(), device=part.device) % gap == 0
     part.copy_(torch.where(is_nudged.view(part.shape), part * (1 + nudge), part))
-    near = Call(call.flat.replaced({position: leaf}), call.index, call.step, call.place)
+    near = Call(call.flat.replaced({position: leaf}), call.step, call.place)
     near.set_boxes(call.boxes)
     return near
 

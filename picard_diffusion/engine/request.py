@@ -6,13 +6,14 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from ..networks.guards import split_in
-from ..objects.flat import CannotParallelize, cloned
+from ..objects.flat import CannotParallelize, Flat, cloned
 from ..options import Options
 from ..report import Report
-from ..rounds.call import flattened
+from ..rounds.call import checked
+from ..rounds.deferred import flatten_call
 from ..workers.evaluation import delivered, run_everywhere
 from ..workers.ranks.world import world_size
 from ..workers.runner import Runner
@@ -24,6 +25,9 @@ from .target import Target
 from .wavefront import Wavefront
 from .window.chooser import WindowChooser
 
+T = TypeVar("T")
+
+_NEXT_TO_ALL = 0.85
 _NOTHING_SKIPPED = (
     'No step could be skipped, so fidelity="close" gained nothing. The network\'s output changes '
     "too much between steps, as it does with fresh noise, Heun's stages, few steps, strong "
@@ -33,7 +37,7 @@ _NOTHING_SKIPPED = (
 
 
 class Request:
-    """Answers the real loop and its rehearsals alike. Make it just before the loop starts."""
+    """Answers the calls of one loop. Make it just before the loop starts."""
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class Request:
         self._sequential: Sequential | None = None
         self._sampler: Sampler | None = None
         self._history: list[Sequence[int]] = []
+        self._postponed = 0, ""  # A reason to warn, if the loop has so many steps.
         if options.is_plain(runner.workers):
             self._go_sequential()
         elif runner.workers == 1 and world_size() > 1 and (split := split_in(target.models)):
@@ -54,10 +59,10 @@ class Request:
         else:
             self._evaluator = evaluator = Evaluator(target, runner, options)
             self._history = evaluator.history
-            self._chooser = WindowChooser(evaluator, options, target.steps)
+            self._chooser = WindowChooser(evaluator, options)
             adaptive = functools.partial(Wavefront, options=options, choose=self._chooser)
             self._sampler = (make_sampler or adaptive)(target, evaluator)
-            self._helpers = ControlNets(target.rehearsal, self._call, evaluator.outside_a_round)
+            self._helpers = ControlNets(target.recorder, evaluator)
 
     @contextmanager
     def answering(self, is_on: bool = True) -> Iterator[None]:
@@ -67,6 +72,21 @@ class Request:
             yield
         finally:
             self._thread = before
+
+    def run(self, loop: Callable[[], T]) -> T:
+        """Run the loop, with its calls answered and its operations recorded."""
+        recorder = self._target.recorder
+        try:
+            try:
+                if not self.is_sequential:
+                    recorder.start()
+                with self.answering():
+                    return loop()
+            finally:
+                recorder.stop()
+        except BaseException:  # It may have interrupted the first try.
+            recorder.stop()
+            raise
 
     @property
     def is_sequential(self) -> bool:
@@ -100,14 +120,14 @@ class Request:
             return self._call(name, *args, **kwargs)
         if self._sequential is None:
             with self._or_sequentially():
-                if self._target.rehearsal.scope is None:
-                    self._evaluator.require_steady_helpers()
-                return self._helpers.defer(name, network, args, kwargs)
+                return self._helpers.defer(name, network, args, kwargs, self._call)
         return network(*args, **kwargs)
 
     def report(self) -> Report:
         """The request's report, after any last warning. Call it once, when the loop has ended."""
         window, interpolated = 1, 0
+        if 0 < self._postponed[0] <= self.steps:
+            _warn_of_sequence(self._postponed[1])
         self.catch_up()
         if (sampler := self._sampler) is not None:
             self._chooser.review(self._evaluator.seconds | self._sequential_seconds())
@@ -128,24 +148,28 @@ class Request:
         )
 
     def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        if (rehearsal := self._target.rehearsal).scope is not None:
-            return rehearsal.call(name, args, kwargs)
-        if self._sequential is None and self._sampler is not None:
+        if self._sequential is None:
             with self._or_sequentially():
-                was_edited = self._evaluator.follow_edits()
-                answer = self._sampler.answer(flattened(name, args, kwargs), was_edited)
-                output = delivered(answer.map(cloned), args, kwargs)
-                if self._sampler.met_nan and self._target.on_nan and not is_finite(output):
-                    self._target.on_nan(self.steps - 1)
-                return output
+                flat = flatten_call(name, args, kwargs)  # A helper's part in it goes on the tape.
+                answer = self._target.recorder.unrecorded(self._answer, name, flat)
+                return delivered(answer, args, kwargs)
         assert self._sequential is not None
         self._options._observer.checkpoint()
         if self._options._observer.wants_warm_up and not self.steps:
-            run_everywhere(self._runner, flattened(name, args, kwargs))
+            run_everywhere(self._runner, checked(flatten_call(name, args, kwargs)))
         network = self._target.networks[name]
         if name in self._target.helpers:
             return network(*args, **kwargs)
         return self._sequential.call(network, args, kwargs)
+
+    def _answer(self, name: str, flat: Flat) -> Flat:
+        assert self._sampler is not None
+        target, was_edited = self._target, self._evaluator.follow_edits()
+        answer = self._sampler.answer(checked(flat), was_edited).map(cloned)
+        target.recorder.answer(answer, name in target.helpers)
+        if self._sampler.met_nan and target.on_nan and not is_finite(answer.leaves):
+            target.on_nan(self.steps - 1)
+        return answer
 
     @contextmanager
     def _or_sequentially(self) -> Iterator[None]:
@@ -153,18 +177,20 @@ class Request:
         try:
             yield
         except CannotParallelize as reason:
-            if self._target.rehearsal.scope is not None:
-                raise
             if self._options.depth is not None:
                 raise ValueError(f"depth cannot be used: {reason}. Omit depth.") from None
-            self._go_sequential(str(reason))
+            self._go_sequential(str(reason), reason.unless_under)
 
-    def _go_sequential(self, reason: str = "") -> None:
+    def _go_sequential(self, reason: str = "", unless_under: int = 0) -> None:
+        self._target.recorder.stop()
+        self.release()
         if self._history and self._history[-1][0] >= self.steps:  # Its answers go unused.
             self._history.pop()
         self._sequential = Sequential(self._history, self.steps, self._target.on_nan)
-        if reason:
-            warnings.warn(f"Sampling sequentially: {reason}.", RuntimeWarning, stacklevel=2)
+        if unless_under:
+            self._postponed = unless_under, reason
+        elif reason:
+            _warn_of_sequence(reason)
 
     def _sequential_seconds(self) -> dict[int, float]:
         seconds = self._sequential.seconds if self._sequential and self._runner.workers == 1 else []
@@ -182,9 +208,14 @@ class Request:
                     "Sampled sequentially: the loop changes the network at every step (it sets "
                     f"{self._evaluator.last_edit})."
                 )
-            if sampler.window > 1 and not has_gained:
-                reason = sampler.obstacle or "each rehearsal ended after one step"
-                return f"Sampled sequentially: the loop could not run ahead ({reason})."
+            is_stuck = sampler.window > 1 and not has_gained
+            if is_stuck or (sampler.obstacle and len(self._history) >= _NEXT_TO_ALL * self.steps):
+                reason = sampler.obstacle or "each step takes another way through its code"
+                return f"Sampled sequentially: the loop could not be foreseen: {reason}."
         if may_gain and self._options.may_skip and not sampler.interpolated:
             return sampler.warning() or _NOTHING_SKIPPED
         return sampler.warning()
+
+
+def _warn_of_sequence(reason: str) -> None:
+    warnings.warn(f"Sampling sequentially: {reason}.", RuntimeWarning, stacklevel=2)

@@ -11,12 +11,14 @@ class Sampler(Protocol):
     Attributes:
         steps: Those that have been answered so far.
         met_nan: Whether the last answer holds NaN or infinity.
-        obstacle: Why rounds have held the present step only, if they have.
     """
 
     steps: int
     met_nan: bool
-    obstacle: str | None
+
+    @property
+    def obstacle(self) -> str | None:
+        """What has kept the tape from foreseeing the loop, if anything has."""
 
     @property
     def window(self) -> int:

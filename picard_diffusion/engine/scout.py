@@ -1,35 +1,73 @@
-"""What rehearsals find out: the next calls, and which parts of a call are its latents."""
+"""What the tape foresees: the next calls, and which parts of a call are its latents."""
 
-import time
-from collections import deque
-from collections.abc import Callable, Sequence
-from itertools import cycle
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from ..objects.flat import CannotParallelize, Flat, is_float
-from ..rehearsal.base import NO_REPEAT, Guess, Rehearsal
-from ..rehearsal.endings import Stop
-from ..rounds.call import Answered, Call, is_same, snapshot
+from ..objects.modes import device_of
+from ..rounds.call import Answered, Call, snapshot
+from ..rounds.comparisons import Comparisons
+from ..tape.program import Program
+from ..tape.recorder import Recorder
+from ..tape.replay import Replay, RunMethod
 from .continuity import Step
-from .drafts import RECENT, Drafts
+from .drafts import Drafts
 from .guesser import answer_like
 
-#: Answers a rehearsed call, or gives None where nothing is known. It may raise `Stop`.
-GuessCall = Callable[[Call], Flat | None]
+#: Answers a foreseen call, or gives None where nothing is known.
+Guess = Callable[[Call], Flat | None]
 
-_MOST_CALLS_A_STEP = 64
-MOST_STEPS = 2000  # An adaptive loop might never end on guesses.
+_NO_END = (
+    "the loop counts in Python, so its end cannot be seen, and an index past that end is fatal on "
+    "a GPU; take its times from a tensor, or pass steps= to speculate"
+)
 
 
 class Scout:
-    """Runs a request's rehearsals, and takes from each only the calls that were asked for."""
+    """Follows the real loop's calls, and replays its last step from the present one.
 
-    def __init__(self, rehearsal: Rehearsal, drafts: Drafts) -> None:
-        self.rehearsal, self._drafts = rehearsal, drafts
+    Args:
+        most_steps: The loop's length, if the user has given it.
+
+    Attributes:
+        fault: Why a replay has stopped early, if one has.
+    """
+
+    def __init__(self, recorder: Recorder, drafts: Drafts, most_steps: int | None = None) -> None:
+        self._recorder, self._drafts, self._most_steps = recorder, drafts, most_steps or math.inf
+        self.comparisons = Comparisons()
         self.surveyed: set[Any] = set()  # The layouts of the calls whose latents were looked for.
+        self.fault: str | None = None
+        self._program: Program | None = None
+        self._copies: dict[int, Tensor] = {}
+        self._shapes: set[Any] = set()
+
+    def real_call(self, flat: Flat) -> Call:
+        """A numbered copy of the real loop's next call, which becomes the present one."""
+        call = self._drafts.real_call(flat, self._recorder.follows_an_answer(flat))
+        self._recorder.call(flat, call)
+        pairs = zip(flat.leaves, call.flat.leaves, strict=True)
+        self._program, self._copies = None, {id(x): own for x, own in pairs if type(x) is Tensor}
+        self._shapes.add(call.shapes)
+        return call
+
+    @property
+    def program(self) -> Program:
+        """The turn of the loop that has led to the present call."""
+        self._program = self._program or Program(self._recorder)
+        return self._program
+
+    def length(self, present: Call) -> int | None:
+        """The loop's steps, as far as the tape shows its end."""
+        steps = present.step + 1 + self.program.steps_left
+        steps = steps if self._most_steps == math.inf else self._most_steps
+        return None if steps == math.inf else int(steps)
 
     def calls(
-        self, present: Call, wanted: Sequence[int], guess: GuessCall, last: Step | None = None
+        self, present: Call, wanted: Sequence[int], guess: Guess, last: Step | None = None
     ) -> list[Call]:
         """The calls of the `wanted` steps, or of as many nearer ones.
 
@@ -38,11 +76,7 @@ class Scout:
         """
         taken: dict[int, list[Call]] = {}
         has_gaps, is_past_a_change = wanted[-1] >= present.step + len(wanted), False
-        if not has_gaps and len(wanted) == 1 and self._has_one_call_a_step:
-            return [present]
-
-        def take(calls: list[Call]) -> bool:
-            nonlocal last, is_past_a_change
+        for calls in self.steps(present, guess):
             if has_gaps and last:
                 before, last = last, last.followed_by(calls)
                 if last.is_a_change and before.number >= present.step:
@@ -50,102 +84,68 @@ class Scout:
                 is_past_a_change |= last.is_a_change
             if len(taken) < len(wanted) and (is_past_a_change or calls[0].step in wanted):
                 taken[calls[0].step] = calls
-            return len(taken) >= len(wanted)
-
-        def guess_if_needed(call: Call) -> Flat | None:
-            if call.step == wanted[-1] and self._has_one_call_a_step:
-                raise Stop  # The last step's answer would lead to nothing that is wanted.
-            return guess(call)
-
-        self.steps(present, guess_if_needed, take)
+            if len(taken) >= len(wanted):
+                break
         if has_gaps and last and len(taken) < len(wanted):
             taken[last.number] = last.calls
         return [call for calls in taken.values() for call in calls]
 
-    def steps(self, present: Call, guess: GuessCall, take: Callable[[list[Call]], bool]) -> None:
-        """Hand `take` the calls of each step from the present one on, until it says enough."""
-        rehearsed, calls = deque[Call](maxlen=RECENT), list[Call]()
-        numbered = self._drafts.rehearsed_call
-
-        def collect(flat: Flat) -> Flat | None:
-            nonlocal calls
-            call = numbered(flat, rehearsed, self.rehearsal.comparisons) if rehearsed else present
-            if calls and call.step > calls[0].step:
-                whole, calls = calls, []
-                if take(whole):
-                    raise Stop
-            if len(calls) >= _MOST_CALLS_A_STEP:
-                raise Stop
-            rehearsed.append(call)
+    def steps(
+        self, present: Call, guess: Guess, replay: Replay | None = None
+    ) -> Iterator[list[Call]]:
+        """The calls of each step from the present call on, replayed as they are asked for."""
+        replay, call, calls = replay or self.replay(present), present, [present]
+        latest = {one.call.place: one.call for one in self._drafts.recent} | {call.place: call}
+        while replay:
+            if not (place := replay.next_place):
+                yield calls
+                calls = []
+            if (flat := self._after(replay, call, guess)) is None:
+                break
+            key = call.step + (not place), place
+            earlier = [latest.get(place, call), call]
+            call = latest[place] = self._drafts.foreseen_call(flat, key, earlier, self.comparisons)
+            if call.step >= self._most_steps or call.shapes not in self._shapes:
+                break
             calls.append(call)
-            with call.outside_autocast():
-                return guess(call)
-
-        self._run(present, collect)
         if calls:
-            take(calls)
+            yield calls
+
+    def replay(
+        self, present: Call, run_method: RunMethod | None = None, is_again: bool = False
+    ) -> Replay | None:
+        """A replay from the present call, unless the step before had no such call."""
+        if not (present.step and (program := self.program).instructions):
+            return None
+        is_endless = program.may_overrun and self._most_steps == math.inf
+        if is_endless and device_of(present.flat.leaves).type != "cpu":
+            raise CannotParallelize(_NO_END)
+        return Replay(program, {} if is_again else self._copies, run_method, is_again)
 
     def find_latents(self, present: Call, known: Sequence[Answered]) -> None:
-        """Find the latents: the arguments that differ between rehearsals on other guesses."""
-        count = 2 * (max(one.call.place for one in known) + 1) + 1  # Into the third step.
-        finder = self._drafts.finder
+        """Find the latents: the arguments that differ between replays on other guesses."""
 
-        def survey(
-            change: Callable[[Any], Any], earlier: list[Call], most: int = count
-        ) -> list[Call]:
-            calls: list[Call] = []
+        def survey(change: Callable[[Any], Any]) -> Iterator[Call]:
+            def guess(call: Call) -> Flat | None:
+                return (like := answer_like(call, known)) and like.map(change)
 
-            def collect(flat: Flat) -> Flat:
-                same_turn = earlier[len(calls) : len(calls) + 1]
-                calls.append(call := Call(snapshot(flat, [*same_turn, *calls[-2:], present])))
-                if len(calls) == most or (like := answer_like(call, known)) is None:
-                    raise Stop
-                return like.map(change)
+            replay, call = self.replay(present), present
+            for _ in range(2 * len(self.program.places) if replay else 0):
+                if not replay or (flat := self._after(replay, call, guess)) is None:
+                    return
+                yield (call := Call(flat, place=replay.place))
 
-            self._run(present, collect)
-            return calls
-
-        plain = survey(lambda leaf: leaf, [])
-        for one, other in zip(plain, disturbed := survey(_disturbed, plain), strict=False):
-            finder.learn(one, other)
-        self._drafts.locate_again([present, *(one.call for one in known)])
-        if len(plain) > 1:
+        for one, other in zip(survey(lambda leaf: leaf), survey(_disturbed), strict=False):
+            self._drafts.finder.learn(one, Call(snapshot(other.flat, [one])))
             self.surveyed.add(present.flat.layout)
-        if present.place == 0 and len(disturbed) > 1 and present.boxes:
-            first, second = map(finder.located, disturbed[:2])
-            # The loop may have made no use of its first answer. One more call then tells.
-            is_unclear = count == 3 and finder.are_one_step(first, second)
-            finder.learn_clocks(survey(_disturbed, [], count + 1) if is_unclear else disturbed)
-        if self.rehearsal.is_unverified:
-            again = survey(lambda leaf: leaf, plain)
-            if not all(is_same(a.flat, b.flat) for a, b in zip(plain, again, strict=False)):
-                raise CannotParallelize(NO_REPEAT)
+        self._drafts.locate_again([present, *(one.call for one in known)])
 
-    def whole_run(
-        self, present: Call, known: Sequence[Answered], most: int = MOST_STEPS
-    ) -> tuple[int, float]:
-        """The steps and the seconds of a rehearsal to the loop's end, on one step's answers."""
-        answers, count = cycle([one.answer for one in known]), 0
-        start = end = time.perf_counter()
-
-        def hold(_: Flat) -> Flat:
-            nonlocal count, end
-            count, end = count + 1, time.perf_counter()
-            if count == most * len(known):
-                raise Stop
-            return next(answers)
-
-        self._run(present, hold)
-        return max(1, count // len(known)), end - start
-
-    @property
-    def _has_one_call_a_step(self) -> bool:
-        recent = self._drafts.recent
-        return len(recent) > 1 and all(one.call.place == 0 for one in recent)
-
-    def _run(self, present: Call, guess: Guess) -> None:
-        if not self.rehearsal.run(present, guess):
-            raise self.rehearsal.strayed(present)
+    def _after(self, replay: Replay, call: Call, guess: Guess) -> Flat | None:
+        with call.outside_autocast():
+            answer = guess(call)
+        flat = replay.after(answer)
+        self.fault = self.fault or replay.fault
+        return flat
 
 
 def _disturbed(leaf: Any) -> Any:

@@ -1,23 +1,27 @@
 """Skipping steps: checking a span before the real loop enters it, and answering it then.
 
-The real loop cannot be turned back, so a span is first rehearsed on its interpolated outputs.
+The real loop cannot be turned back, so a span is first replayed on its interpolated outputs.
 """
 
-from collections import deque
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from ..objects.flat import Flat
-from ..objects.reading import numbers
-from ..rehearsal.endings import Stop
-from ..rounds.call import Call, equals
+from ..objects.flat import Flat, equal
+from ..objects.reading import numbers, read
+from ..rounds.call import Call, Key
 from ..solver.curves import CUBIC, LINE, PARABOLA, roughness, through
 from ..solver.levels import widen
 from ..solver.strides import Errors, Span, Strides, Walk
 from .continuity import Step
 from .drafts import Draft, Drafts
-from .scout import GuessCall, Scout
+from .scout import Guess, Scout
+
+#: Of the tolerance, how far the real latents may be from a walk's, whose coefficients may be off.
+_STRAY = 0.05
+_SUMS = 251  # A prime, so that a mirrored or shifted tensor has other sums.
 
 
 class Spans:
@@ -26,14 +30,16 @@ class Spans:
     Attributes:
         interpolated: How many steps have been skipped.
         last_step: The real step before the present one.
+        surprise: The name of an argument in which the present call has differed from its walk.
     """
 
     def __init__(self, drafts: Drafts, scout: Scout, strides: Strides) -> None:
         self._drafts, self._scout, self.strides = drafts, scout, strides
         self.interpolated = 0
+        self.surprise: str | None = None
         self.last_step: Step | None = None
         self._this_step: list[Call] = []
-        self._expected: dict[int, Flat] = {}  # By index, the outlines of the last walk's calls.
+        self._expected: dict[Key, Flat] = {}  # The outlines of the last walk's calls.
         self._end, self._error = -1, 0.0  # Of the last span that has passed.
 
     def has_strayed(self, call: Call) -> bool:
@@ -41,9 +47,12 @@ class Spans:
         if call.place == 0 and self._this_step:
             self._close_step()
         self._this_step.append(call)
-        if (expected := self._expected.pop(call.index, None)) is None:
-            return False
-        return not equals(_outline(call), expected)
+        self.surprise = None
+        if (expected := self._expected.pop(call.key, None)) is None:
+            return call.step <= self._end and bool(self._expected or self.skips(call))
+        strays = _strays(call, expected, _STRAY * self.strides.tolerance)
+        self.surprise = call.surprise_among(strays)
+        return bool(strays)
 
     def forget(self) -> None:
         """Drop the spans and the past outputs, since no curve may cross a change."""
@@ -92,14 +101,13 @@ class Spans:
         return False
 
     def _walked(self, present: Call, draft: Draft) -> Span | None:
-        """Rehearse the span that ends at `draft` twice. None if it cannot be interpolated."""
+        """Replay the span that ends at `draft` twice. None if it cannot be interpolated."""
         drafts, end = self._drafts, draft.call.step
         if (stream := draft.stream) is None or len(stream.nodes) < LINE:
             return None
-        expected, roughnesses = dict[int, Flat](), list[Tensor]()
+        expected, roughnesses = dict[Key, Flat](), list[Tensor]()
 
         def fine(call: Call) -> Flat | None:
-            expected[call.index] = _outline(call)
             answer = self._answer(call, CUBIC) if call.step <= end else None
             if answer and call.step == end and (own := drafts.stream_of(call, answer)):
                 if len(own.nodes) < LINE:
@@ -118,44 +126,44 @@ class Spans:
         def walk_twice() -> tuple[list[Walk], list[Walk]]:
             expected.clear()
             roughnesses.clear()
-            fines = self._walk(present, end, fine)
+            fines = self._walk(present, end, fine, lambda x: expected.update({x.key: _outline(x)}))
             return fines, self._walk(present, end, coarse) if fines and roughnesses else []
 
-        fines, coarses = self._scout.rehearsal.comparisons.checked(walk_twice)
+        fines, coarses = self._scout.comparisons.checked(walk_twice)
         if not coarses:
             return None
         norms = map(Errors.norms, draft.call.latents, fines, coarses)
         *found, rough = numbers([*norms, torch.stack(roughnesses).max()])
-        self._expected = {index: flat for index, flat in expected.items() if index > present.index}
+        self._expected = {key: flat for key, flat in expected.items() if key > present.key}
         errors = [Errors.of(x, stream.resolution) for x in found]
         before = stream.nodes[-1][0] - stream.nodes[-2][0]
         return Span(present.step, end - present.step + 1, before, errors, rough)
 
-    def _walk(self, present: Call, end: int, guess: GuessCall) -> list[Walk]:
+    def _walk(
+        self, present: Call, end: int, guess: Guess, see: Callable[[Call], None] | None = None
+    ) -> list[Walk]:
         """One for each argument that holds latents, or none if the loop changes on its way."""
-        firsts, step, is_whole = deque[Call](maxlen=3), self.last_step, True
+        latents: dict[int, list[Tensor]] = {}
+        step, is_whole = self.last_step, True
 
-        def answer(call: Call) -> Flat:
+        def answer(call: Call) -> Flat | None:
             nonlocal is_whole
-            firsts.extend([] if call.place else [call])
-            if (given := guess(call)) is None:
-                is_whole = call.step > end
-                raise Stop
+            given = guess(call)
+            is_whole &= given is not None or call.step > end
             return given
 
-        def follow(calls: list[Call]) -> bool:
-            nonlocal step
-            if step and calls[0].step <= end:
-                step = step.followed_by(calls)
-            return step is None or step.is_a_change
-
-        self._scout.steps(present, answer, follow)
-        alike = {call.step: call.latents for call in firsts if call.shapes == present.shapes}
+        for calls in self._scout.steps(present, answer):
+            for call in calls if see else ():
+                see(call)  # type: ignore[misc]
+            if (first := calls[0]).step >= end - 1 and first.shapes == present.shapes:
+                latents[first.step] = first.latents
+            if first.step > end:
+                break
+            if not (is_whole and step) or (step := step.followed_by(calls)).is_a_change:
+                return []
         # Where the loop ends or changes after the span, the step before gives the length of a move.
-        after = alike.get(end + 1) or alike.get(end - 1)
-        if not (is_whole and step and not step.is_a_change and after and end in alike):
-            return []
-        return [*map(Walk, alike[end], after)]
+        after = latents.get(end + 1) or latents.get(end - 1)
+        return [*map(Walk, latents[end], after)] if is_whole and after and end in latents else []
 
     def _answer(self, call: Call, most: int) -> Flat | None:
         """The evaluated answer, or else one from a curve through `most` nodes.
@@ -184,6 +192,19 @@ def _outline(call: Call) -> Flat:
 
 
 def _checksum(x: Tensor) -> Tensor:
-    """The sums of parts tell a mirrored or shifted tensor from the first."""
+    """Sums that move about as far as the tensor does, and then its size."""
     x = widen(x).flatten()
-    return torch.stack([x.sum(), x[1::3].sum(), x[: len(x) // 3].sum()])
+    sums = torch.nn.functional.pad(x, (0, -len(x) % _SUMS)).view(-1, _SUMS).sum(0)
+    return torch.cat([sums, vector_norm(x, dim=0, keepdim=True)])
+
+
+def _strays(call: Call, expected: Flat, share: float) -> list[int]:
+    """The positions of the leaves that differ from an outline's. Latents may, by this share."""
+    ours = _outline(call)
+    if ours.shapes != expected.shapes:
+        return [-1]
+    pairs = enumerate(zip(ours.leaves, expected.leaves, strict=True))
+    verdicts = [
+        a.dist(b) <= share * b[-1] if k in call.boxes else equal(a, b) for k, (a, b) in pairs
+    ]
+    return [k for k, is_near in enumerate(read(verdicts)) if not is_near]

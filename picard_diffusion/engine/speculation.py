@@ -4,21 +4,20 @@ import functools
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import Fidelity, Tolerance
+from ..checks import Fidelity, Tolerance, require_count
 from ..internals import parameters_of
 from ..networks.parts import parts_of
 from ..objects.full_reach import FullReach
 from ..objects.modes import device_of
 from ..options import Devices, Options
-from ..rehearsal.rerun import Rerun
 from ..report import Report
+from ..tape.recorder import Recorder
 from ..workers.dispatch import run_on_workers
 from ..workers.evaluation import Networks
 from ..workers.runner import Runner
@@ -27,12 +26,6 @@ from .request import Request
 from .target import Target
 
 T = TypeVar("T")
-
-_CHANGED = (
-    "The loop does not repeat itself: it gave another value when it ran again. That does no harm "
-    "if another thread or the clock has steered it. If it keeps state outside Python, pass "
-    'window=1 and fidelity="same".'
-)
 
 
 @dataclass(frozen=True)
@@ -56,11 +49,11 @@ def speculate(
     devices: Devices = Options.devices,
     context_parallel: int = Options.context_parallel,
     fidelity: Fidelity = Options.fidelity,
+    steps: int | None = None,
 ) -> Speculation[T]:
     """The value of `loop(network)`, in fewer sequential calls of the network.
 
-    The loop runs once for real, and again for each round on guesses and on private copies of its
-    variables. Effects of native code, such as commands to a robot, may happen several times. No
+    The loop runs once. Its next calls are foreseen from the tensor operations of its last step. No
     gradient flows through the network's answers.
 
     Args:
@@ -69,6 +62,7 @@ def speculate(
         network: A module or function of its arguments alone. Pass the same object each time: it
             is tested on first use.
         window: As for `parallelize`, like the other settings but `depth`, which needs a pipeline.
+        steps: The loop's length, for a loop that counts in Python, whose end cannot be seen.
     """
     options = Options(
         window,
@@ -81,6 +75,8 @@ def speculate(
         context_parallel,
         fidelity,
     )
+    if steps is not None:
+        require_count("steps", steps, " or None")
     if depth is not None:
         raise ValueError("depth needs a pipeline with PicardScheduler. Omit it for a loop.")
     if isinstance(loop, nn.Module) and not isinstance(network, nn.Module):
@@ -90,7 +86,8 @@ def speculate(
             raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
     models, device = _models_and_device_of(network)
     networks = Networks({NAME: network})
-    lead = functools.partial(_run, loop, networks, models, options)
+    target = Target(networks, models, Recorder(), steps, steps=lambda: steps)
+    lead = functools.partial(_run, loop, target, options)
     owner = next((model for model in models if isinstance(model, nn.Module)), network)
     start = time.perf_counter()  # Before any copies are made.
     result = run_on_workers(networks, models, device, options, {}, lead, owner)
@@ -108,35 +105,16 @@ def _models_and_device_of(network: Any) -> tuple[list[Any], torch.device]:
 
 
 def _run(
-    loop: Callable[[Any], T],
-    networks: Networks,
-    models: list[Any],
-    options: Options,
-    runner: Runner,
+    loop: Callable[[Any], T], target: Target, options: Options, runner: Runner
 ) -> Speculation[T]:
-    def call(name: str, /, *args: Any, **kwargs: Any) -> Any:
-        return request.call(name, *args, **kwargs)
-
-    def run(loop: Callable[[Any], T], network: Any) -> T:
-        return loop(stand_in_for(network, call, uses_layers))
-
-    given, uses_layers = (loop, networks[NAME]), dict[str, bool]()
-    with closing(Rerun(run, given)) as rerun:
-        request = Request(Target(networks, models, rerun), runner, options)
-        with request.answering():
-            value = run(*given)
-            if not (request.is_sequential or rerun.repeats(value)):
-                warnings.warn(_CHANGED, RuntimeWarning, stacklevel=2)
-            return Speculation(value, _report_of(request))
-
-
-def _report_of(request: Request) -> Report:
+    request = Request(target, runner, options)
+    value = request.run(lambda: loop(stand_in_for(target.networks[NAME], request.call)))
     report = request.report()
-    if report.steps == 1 and report.window > 1:
+    if report.steps == 1 and not request.is_sequential:
         warnings.warn(
             "Nothing ran in parallel: the loop called the network that it was given for one step "
             "only. Give speculate the module that is called at every step.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return report
+    return Speculation(value, report)

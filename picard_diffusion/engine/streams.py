@@ -1,6 +1,8 @@
 """Calls and answers as the plain rows of numbers that the predictor works on."""
 
 from collections import deque
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +27,8 @@ class Stream:
         self.boxes, self.nodes = (boxes := call.boxes), deque[Node](maxlen=CUBIC - 1)
         self._outputs = {k: y.shape for k, y in enumerate(answer.leaves) if is_float(y)}
         leaves = call.flat.leaves
-        self._inputs = [(cropped(leaves[k], b).shape, leaves[k].shape, b) for k, b in boxes.items()]
-        shapes = [*(shape for shape, _, _ in self._inputs), *self._outputs.values()]
+        inputs = [(cropped(leaves[k], b).shape, leaves[k].shape, b) for k, b in boxes.items()]
+        shapes = [*(shape for shape, _, _ in inputs), *self._outputs.values()]
         counts = {shape[0] if len(shape) > 1 else 1 for shape in shapes}
         self._rows = counts.pop() if len(counts) == 1 else 1
         self._widths = [shape.numel() // self._rows for shape in self._outputs.values()]
@@ -35,7 +37,8 @@ class Stream:
         self.resolution = max(torch.finfo(x).eps for x in (*dtypes, call.autocast or torch.float64))
         sizes = [shape.numel() for shape in shapes]
         is_aligned = sizes[: len(boxes)] == sizes[len(boxes) :]
-        self.predictor = Predictor((lambda x: x) if is_aligned else self._aligned, self.resolution)
+        align = partial(_aligned, inputs, [*self._outputs.values()])
+        self.predictor = Predictor((lambda x: x) if is_aligned else align, self.resolution)
 
     def input_of(self, call: Call) -> Tensor:
         return self._joined(call.latents)
@@ -51,23 +54,27 @@ class Stream:
         return Flat(like.layout, leaves)
 
     def _joined(self, tensors: list[Tensor]) -> Tensor:
-        rows = self._rows
-        parts = [x if x.shape[:-1] == (rows,) else x.reshape(rows, -1) for x in tensors]
-        return _as_type(parts[0] if len(parts) == 1 else torch.cat(parts, dim=1), self._dtype)
+        return _as_type(_side_by_side(tensors, self._rows), self._dtype)
 
-    def _aligned(self, x: Tensor) -> Tensor:
-        """Inputs laid out like the outputs, each beside the output that looks like it.
 
-        An output may cover the conditioning too, or hold a variance after the prediction.
-        """
-        sizes = [shape.numel() // self._rows for shape, _, _ in self._inputs]
-        parts, aligned = [*zip(x.split(sizes, dim=1), self._inputs, strict=True)], []
-        for number, shape in enumerate(self._outputs.values()):
-            part, (inner, whole, box) = parts[min(number, len(parts) - 1)]
-            if shape.numel() != inner.numel():
-                part = _placed(part.reshape(inner), whole, box, shape)
-            aligned.append(part)
-        return self._joined(aligned)
+def _side_by_side(tensors: list[Tensor], rows: int) -> Tensor:
+    parts = [x if x.shape[:-1] == (rows,) else x.reshape(rows, -1) for x in tensors]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+
+def _aligned(inputs: list[Any], outputs: list[torch.Size], x: Tensor) -> Tensor:
+    """Inputs laid out like the outputs, each beside the output that looks like it.
+
+    An output may cover the conditioning too, or hold a variance after the prediction.
+    """
+    sizes = [shape.numel() // len(x) for shape, _, _ in inputs]
+    parts, aligned = [*zip(x.split(sizes, dim=1), inputs, strict=True)], []
+    for number, shape in enumerate(outputs):
+        part, (inner, whole, box) = parts[min(number, len(parts) - 1)]
+        if shape.numel() != inner.numel():
+            part = _placed(part.reshape(inner), whole, box, shape)
+        aligned.append(part)
+    return _side_by_side(aligned, len(x))
 
 
 def _as_type(x: Tensor, dtype: torch.dtype) -> Tensor:

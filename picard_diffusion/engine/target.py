@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..rehearsal.base import Rehearsal
+from ..tape.recorder import Recorder
 from ..workers.evaluation import Networks
 
 
@@ -14,6 +14,7 @@ class Target:
 
     Attributes:
         models: All whose attributes decide what the networks compute.
+        most_steps: The loop's length, if the user has given it.
         helpers: The names of the networks, such as a ControlNet, that only feed another.
         steps: How many the loop will take, if that is known once it has begun.
         obstacle: What, in the networks as the loop has set them up, forbids looking ahead.
@@ -23,7 +24,8 @@ class Target:
 
     networks: Networks
     models: list[Any]
-    rehearsal: Rehearsal
+    recorder: Recorder
+    most_steps: int | None = None
     helpers: frozenset[str] = frozenset()
     steps: Callable[[], int | None] = lambda: None
     obstacle: Callable[[], str | None] = lambda: None

@@ -2,8 +2,9 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import torch
 
@@ -11,7 +12,7 @@ from ..objects.flat import CannotParallelize, Flat, is_float
 from ..objects.reading import numbers
 from ..options import Options
 from ..rounds.call import Answered, Call
-from ..solver.acceptance import DEFAULT_TOLERANCE, MANY_STEPS, Acceptance
+from ..solver.acceptance import DEFAULT_TOLERANCE, FEW_STEPS, Acceptance
 from ..solver.pacing import Pace
 from ..solver.stability import Stability
 from ..solver.strides import Strides
@@ -20,12 +21,15 @@ from .evaluator import Evaluator
 from .guesser import Guesser
 from .latents import time_of
 from .noise import noise_in, nudged
-from .scout import MOST_STEPS, Scout
+from .scout import Scout
 from .spans import Spans
 from .target import Target
 
-#: From the first step's calls with their answers, and the seconds that they took, to the window.
-ChooseWindow = Callable[["Wavefront", list[Answered], float], int]
+#: From the first step's calls, the seconds that they took and the loop's steps, to the window.
+ChooseWindow = Callable[[list[Call], float, int | None], int]
+
+_OFTEN = 3  # What has spoilt this many forecasts is no accident.
+_SURPRISE = "{} changes in a way that no tensor operation shows; take it from a tensor"
 
 
 class Wavefront:
@@ -39,14 +43,14 @@ class Wavefront:
     ) -> None:
         self._acceptance = Acceptance(options.tolerance, options.may_skip)
         self._drafts = Drafts(self._acceptance)
-        self.scout = Scout(target.rehearsal, self._drafts)
+        self.scout = Scout(target.recorder, self._drafts, target.most_steps)
         strides = Strides(self._acceptance)
         self._spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
         self._target, self._evaluator, self._choose = target, evaluator, choose
         self._stability = Stability(self._acceptance.tolerance / DEFAULT_TOLERANCE)
         self._pace: Pace | None = None
         self.steps, self.met_nan, self._knows_noise = 0, False, False
-        self.obstacle: str | None = None
+        self._first_seconds, self._obstacles = 0.0, Counter[str]()
 
     @property
     def window(self) -> int:
@@ -56,9 +60,16 @@ class Wavefront:
     def interpolated(self) -> int:
         return self._spans.interpolated if self._spans else 0
 
+    @property
+    def obstacle(self) -> str | None:
+        frequent = (text for text, count in self._obstacles.most_common() if count >= _OFTEN)
+        return next(frequent, self.scout.fault)
+
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
         """One call of the real loop. `was_edited` says that the network has changed."""
-        call, spans = self._drafts.real_call(flat), self._spans
+        call, spans = self.scout.real_call(flat), self._spans
+        if call.step and not self._pace:
+            self._start(call)
         self._follow_changes(call, was_edited)
         while (known := self._known_answer(call) or self._run_round(call)) is None:
             pass  # The round has passed over this step, so its span is checked next.
@@ -66,7 +77,6 @@ class Wavefront:
         if spans:
             spans.measure(call)
         self._drafts.record(call, answer, is_node=spans is not None and not spans.skips(call))
-        self.scout.rehearsal.record(Answered(call, answer))
         self._follow_path(call, error)
         self.steps = call.step + 1
         return answer
@@ -85,6 +95,8 @@ class Wavefront:
         """An answer that needs no new round, and the error that it leaves."""
         if self._spans and (known := self._spans.answer(call)):
             return known
+        if self._acceptance.has_rejected(call.step - 1) and not self.scout.program.is_exact:
+            self._acceptance.see_leftover([], 0)  # The miss may be the tape's, and no gain.
         with call.outside_autocast():
             answer = self._drafts.accept(call)
         return None if answer is None else (answer, self._acceptance.error)
@@ -95,17 +107,21 @@ class Wavefront:
         start = time.perf_counter()
         answers = self._evaluate(calls)
         evaluated = [*map(Answered, calls, finite(answers))]
-        seconds = self._evaluator.note_time(calls, start)
+        if self._pace:
+            self._evaluator.note_time(calls, time.perf_counter() - start)
+        else:
+            self._first_seconds += time.perf_counter() - start
         if self._spans and not evaluated and calls[0] is not present:  # A guess has led to NaN.
             self.release()
             return None
         self.met_nan, evaluated = not evaluated, evaluated or [Answered(present, answers[0])]
-        self._pace = self._pace or self._start(evaluated, seconds)
         is_new = present.flat.layout not in self.scout.surveyed  # As when a ControlNet joins.
-        if (self.window > 1 or self._spans) and (is_new or not present.boxes):
+        if self._looks_ahead and (is_new or not present.boxes):
             self.scout.find_latents(present, [*self._drafts.recent, *evaluated])
         with present.outside_autocast():
             self._drafts.replace(evaluated, keeps_later=self._spans is not None)
+        if self._acceptance.has_rejected(present.step) and not self.scout.program.is_exact:
+            self._measure_gain(present)
         return (evaluated[0].answer, 0.0) if calls[0] is present else None
 
     def _evaluate(self, calls: list[Call]) -> list[Flat]:
@@ -120,34 +136,61 @@ class Wavefront:
             self._acceptance.allow_noise(level)
         return answers
 
+    @property
+    def _looks_ahead(self) -> bool:
+        return self._pace is not None and (self.window > 1 or self._spans is not None)
+
     def _next_calls(self, present: Call) -> list[Call]:
-        """Rehearse the calls of the next round. The first has one step, as nothing is known yet."""
+        """Foresee the calls of the next round. In the first step there is no tape yet."""
         pace, spans = self._pace, self._spans
-        if pace and pace.window == 1 and self._evaluator.is_plain and not spans:
-            raise CannotParallelize
         width = pace.width(present.step) if pace else 1
         wanted = spans.plan(present, width) if spans else range(present.step, present.step + width)
+        if not pace:
+            return [present]
+        if doubt := self.scout.program.doubt:
+            self._obstacles[doubt] += 1
+            if self._looks_ahead and not present.boxes:  # The tape cannot follow the latents.
+                if self._obstacles[doubt] >= _OFTEN:
+                    raise CannotParallelize(f"the loop cannot be foreseen: {doubt}")
+                return [present]
         is_striding, last = wanted[-1] >= present.step + width, spans.last_step if spans else None
-        calls = self.scout.rehearsal.comparisons.checked(
+        return self.scout.comparisons.checked(
             lambda: self.scout.calls(present, wanted, Guesser(self._drafts, is_striding), last)
         )
-        if wanted[-1] > present.step == calls[-1].step:
-            self.obstacle = self.obstacle or self.scout.rehearsal.ending
-        return calls
 
-    def _start(self, first: list[Answered], seconds: float) -> Pace:
-        if (window := self._choose(self, first, seconds)) > 1 or self._spans:
-            most = MOST_STEPS if self._spans else MANY_STEPS
-            steps = self._target.steps() or self.scout.whole_run(first[0].call, first, most)[0]
-            self._acceptance.expect(steps)
-            if self._spans:
-                self._spans.strides.expect(steps, window)
-        return Pace(window)
+    def _start(self, second: Call) -> None:
+        """Choose the window, now that the first step has been timed and recorded."""
+        first = self._drafts.recent
+        calls = [one.call for one in first]
+        self._evaluator.note_time(calls, self._first_seconds)
+        steps = self._target.steps() or self.scout.length(second)
+        self._pace = Pace(window := self._choose(calls, self._first_seconds, steps))
+        if not self._looks_ahead:
+            if self._evaluator.is_plain:
+                raise CannotParallelize
+            return
+        self._acceptance.expect(steps or FEW_STEPS)
+        if self._spans:
+            self._spans.strides.expect(steps or FEW_STEPS, window)
+        self.scout.find_latents(second, first)
+        for call, answer in first:
+            with call.outside_autocast():
+                self._drafts.extend_path(call, answer, is_node=self._spans is not None)
+            self._follow_path(call, 0.0)
+
+    def _measure_gain(self, present: Call) -> None:
+        """Replay the rejected step on its real answers, so that an error of the tape cancels."""
+        steps = self.scout.steps(present, Guesser(self._drafts))
+        for after, *_ in islice(steps, 1, 2):
+            if (draft := self._drafts.draft_for(after)) and draft.stream:
+                misses = self._drafts.misses_of(after)
+                self._acceptance.see_leftover(misses, draft.stream.resolution)
 
     def _follow_changes(self, call: Call, was_edited: bool) -> None:
         has_strayed = self._spans is not None and self._spans.has_strayed(call)
-        changed = was_edited or has_strayed or self._drafts.is_outdated(call)
-        if changed:
+        if surprise := self._drafts.surprise_in(call) or (self._spans and self._spans.surprise):
+            self._obstacles[_SURPRISE.format(surprise)] += 1
+        if changed := was_edited or has_strayed or bool(surprise):
             self.release()
         if self._pace and (changed or (call.place == 0 and self._drafts.draft_for(call))):
             self._pace.see(changed)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .. import internals
 from ..objects.summaries import summary
+from ..objects.variables import peek
 from .parts import one_survey, processor_of, survey_of
 
 _ADAPTER_SETTINGS = ("scale", *internals.ADAPTER_SWITCHES, "merged_adapters")
@@ -69,7 +70,7 @@ def lora_scalings(models: list[Any]) -> list[dict[str, float]]:
 
 def code_of(function: Any) -> Any:
     """What all closures of one function, or all objects of one class, have in common."""
-    return getattr(function, "__code__", type(function))
+    return peek(function, "__code__", type(function))
 
 
 def _extras_of(part: Any) -> tuple[Any, ...]:

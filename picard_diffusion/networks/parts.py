@@ -13,7 +13,7 @@ from .. import internals
 from ..objects.classes import EVERY_MODULE_HAS, foreign_methods, library_has
 from ..objects.origins import is_foreign_function, is_foreign_module, is_known_function
 from ..objects.reach import Reach
-from ..objects.variables import PLAIN
+from ..objects.variables import PLAIN, peek
 
 PROCESSOR = "the attention processor"
 _SEEN_OTHERWISE = ("processor", internals.FORWARD_BEFORE_OFFLOAD)
@@ -73,7 +73,7 @@ class Survey:
     def code(self) -> list[tuple[str, Any]]:
         """Each function or processor from outside the libraries that we know, with its name."""
         functions = [model for model in self.models if not isinstance(model, nn.Module)]
-        code = [(getattr(x, "__qualname__", type(x).__name__), x) for x in functions]
+        code = [(peek(x, "__qualname__", type(x).__name__), x) for x in functions]
         code += (
             (f"the {key} of {type(part).__name__}", value)
             for part, key, value in self.held
@@ -84,7 +84,7 @@ class Survey:
         kinds = {*map(type, self._processors.values())}
         unknown = {k for k in kinds if not is_known_function(k.__call__) or _unknown_methods(k)}
         code += (
-            (f"{PROCESSOR} {getattr(x, '__name__', type(x).__name__)}", x)
+            (f"{PROCESSOR} {peek(x, '__name__', type(x).__name__)}", x)
             for x in self._processors.values()
             if type(x) in unknown
         )
@@ -156,11 +156,11 @@ def one_survey(models: list[Any], known: Survey | None = None) -> Iterator[Surve
 def parts_of(models: list[Any]) -> list[Any]:
     """Every object whose attributes decide what these callables compute, as far as is visible."""
     parts: list[Any] = []
-    for model in (getattr(model, "__self__", model) for model in models):
+    for model in (peek(model, "__self__", model) for model in models):
         if isinstance(model, nn.Module):
             parts += _modules_of(model)
-        elif type(attributes := getattr(model, "__dict__", None)) is dict:
-            inner = [value for value in attributes.values() if isinstance(value, nn.Module)]
+        elif type(attributes := peek(model, "__dict__")) is dict:
+            inner = [value for value in attributes.values() if issubclass(type(value), nn.Module)]
             parts += model, *parts_of(inner)
     return parts
 

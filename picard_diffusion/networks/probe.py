@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from ..objects.origins import is_foreign_module
 from ..objects.reach import Reach
 from ..objects.trees import same
-from ..objects.views import Attributes, Change, Numbers
+from ..objects.variables import peek
+from ..objects.views import Attributes, Cell, Change, Numbers
 from .attributes import Held
 from .descriptions import behaviour_of, code_of
 from .guards import SEQUENTIALLY, SKIPPING
@@ -18,6 +19,7 @@ from .parts import PROCESSOR, Survey, survey_of
 from .watch import NetworkWatch
 
 _findings: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_MOST_FINDINGS = 256
 _FAR_AHEAD = 1001  # Added to a counter, to see whether the network goes by it.
 _REAL, _FAR, _NEAR_FAR = 1.0, -0.5, -0.505  # Factors for the latents of a call.
 _DRAWS = {"bernoulli", "dropout", "normal", "rand", "rand_like", "randint", "randn", "randn_like"}
@@ -41,7 +43,8 @@ class Findings:
         paths: For each form of batch, the traced paths of those that have passed their test.
     """
 
-    def __init__(self, models: list[Any], watch: NetworkWatch) -> None:
+    def __init__(self, models: list[Any], watch: NetworkWatch, settings: Any) -> None:
+        """`settings` are those of `numbers_read_by`, as they stood when the request began."""
         survey, reach = survey_of(models), watch.reach
         self.suspects = [*dict.fromkeys([*(name for name, _ in survey.code), *_training(survey)])]
         self.is_unknown = bool(survey.code or survey.hooks)
@@ -49,19 +52,38 @@ class Findings:
         self.thread_local = reach.thread_local
         outside = (view.saved for view in reach.views if type(view.saved) is dict)
         flags = frozenset(key for saved in outside for key, value in saved.items() if value is True)
-        key = hash((behaviour_of(models), flags))
+        key = hash((behaviour_of(models), flags, settings))
         try:
-            of_model = _findings.setdefault(getattr(models[0], "__self__", models[0]), {})
+            of_model = _findings.setdefault(peek(models[0], "__self__", models[0]), {})
         except TypeError:  # It has no hash, or takes no weak reference.
             of_model = {}
         self.passed: dict[Any, bool]
         self.paths: dict[Any, list[Any]]
         self.cleared: set[Any]
-        self.cleared, self.passed, self.paths = of_model.setdefault(key, (set(), {}, {}))
+        self.cleared, self.passed, self.paths = of_model[key] = of_model.pop(key, (set(), {}, {}))
+        if len(of_model) > _MOST_FINDINGS:
+            del of_model[next(iter(of_model))]
 
     def doubt_batches(self) -> None:
         """Set aside, for this request, the tests of batches that were passed."""
         self.passed, self.paths = {test: False for test, ok in self.passed.items() if not ok}, {}
+
+
+def numbers_read_by(watch: NetworkWatch) -> frozenset[Any]:
+    """The numbers that unknown code reads and does not set. Any of them may switch on a cache."""
+    survey, reach = watch.survey, watch.reach
+    if not survey.code:
+        return frozenset()
+    own = (x for x in (*survey.parts, *survey.processors) if is_foreign_module(type(x).__module__))
+    held = [
+        (k, key, vars(x).get(key))
+        for k, x in enumerate(own)
+        for key in vars(x).keys() & reach.names
+    ]
+    for view in reach.views:
+        for key, value in view.saved.items() if type(view.saved) is dict else ():
+            held.append((view.name, view.variable if isinstance(view, Cell) else key, value))
+    return frozenset(x for x in held if type(x[2]) in (int, float) and x[1] not in reach.stored)
 
 
 class Traces:

@@ -6,6 +6,7 @@ unknown code reads besides its arguments, such as a global or a context variable
 
 import sys
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from types import FunctionType
 from typing import Any
@@ -132,17 +133,18 @@ class NetworkWatch:
         self.survey = survey = survey_of(self._models)
         self._own = OwnAttributes(survey, self._for_traces)
         self._weights, self._classes = _Writes(self._own.tensors), ClassMembers(survey.classes)
+        inner_modes = partial(_inner_modes, self._outer_modes)
         self._patches = [
             *(views.Attributes(x.__name__, x, names) for x, names in _called_by(survey.classes)),
             views.Reading("the attention backend", lambda: [internals.default_attention_backend()]),
-            views.Reading("the modes of torch", self._inner_modes),
+            views.Reading("the modes of torch", inner_modes),
             *(views.Contents("the global hooks", x) for x in internals.global_forward_hooks()),
         ]
         self._roots = [code for _, code in survey.code]
         if not self._for_traces:
             patches = [x for view in self._patches for x in view.saved.values()]
             patches += internals.attention_functions().values()
-            self._roots += (*survey.hooks, *self._inner_modes())
+            self._roots += (*survey.hooks, *inner_modes())
             self._roots += filter(is_foreign_function, patches)
         self._next_hook = RemovableHandle.next_id
         self._take_reach()
@@ -157,10 +159,6 @@ class NetworkWatch:
     def _build_changed(self) -> bool:
         patched = (*self._classes.views(), *self._patches)
         return self._own.changed() or any(view.changes() for view in patched)
-
-    def _inner_modes(self) -> list[Any]:
-        """The modes that the loop has entered. One around the whole call cannot know the step."""
-        return [mode for mode in _modes() if mode not in self._outer_modes]
 
 
 class CommonTensors:
@@ -218,6 +216,11 @@ def _called_by(classes: list[type]) -> Iterable[tuple[Any, set[str]]]:
 def _is_of_a_number(change: Change) -> bool:
     """Whether a number has replaced a number, which brings nothing new within the code's reach."""
     return type(change.old) in _NUMBERS and type(change.new) in _NUMBERS
+
+
+def _inner_modes(outer: list[Any]) -> list[Any]:
+    """The modes that the loop has entered. One around the whole call cannot know the step."""
+    return [mode for mode in _modes() if mode not in outer]
 
 
 def _modes() -> list[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .trees import Opener, built, opened_container, outline_of, paths_in
+from .trees import built, opened_container, outline_of, paths_in
 
 _ATOMS = (
     *(type(None), int, float, complex, str, bytes, slice, range, frozenset, type(...)),
@@ -19,7 +19,14 @@ _ATOMS = (
 
 
 class CannotParallelize(Exception):
-    """Why calls like this one cannot be evaluated out of turn. The loop goes on sequentially."""
+    """Why calls like this one cannot be evaluated out of turn. The loop goes on sequentially.
+
+    The user need not hear of it if the loop has fewer steps than `unless_under`.
+    """
+
+    def __init__(self, reason: str = "", unless_under: int = 0) -> None:
+        super().__init__(reason)
+        self.unless_under = unless_under
 
 
 class Layout:
@@ -62,10 +69,10 @@ class Flat(NamedTuple):
     leaves: Sequence[Any]
 
     @classmethod
-    def of(cls, tree: Any, opener: Opener | None = None) -> Self:
+    def of(cls, tree: Any) -> Self:
         leaves: list[Any] = []
         try:
-            return cls(layout_of(outline_of(tree, leaves, opener or opened)), leaves)
+            return cls(layout_of(outline_of(tree, leaves, opened)), leaves)
         except RecursionError:
             raise CannotParallelize(
                 "the network takes or returns an object that refers to itself"

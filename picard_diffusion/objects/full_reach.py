@@ -14,6 +14,7 @@ from .classes import EVERY_MODULE_HAS, slots_of
 from .holders import can_enter
 from .origins import is_library_module, is_neutral_module, is_our_module, is_standard_module
 from .reach import Reach
+from .variables import peek
 
 _PLAIN_PACKAGES = ("argparse", "collections", "types")  # The standard library's that hold state.
 _SHARED_PACKAGES = ("PIL", "_pytest", "numpy", "tqdm")
@@ -74,14 +75,12 @@ class FullReach(Reach):
         self._enter_classes(kind)
         if slots := slots_of(kind):
             self._follow(views.Slots(name, thing, slots))
-        if type(getattr(thing, "__dict__", None)) is not dict:
+        if type(attributes := peek(thing, "__dict__")) is not dict:
             return
         skipped = {*EVERY_MODULE_HAS} if issubclass(kind, nn.Module) else set()
         if not is_library_module(kind.__module__) or kind.__module__.endswith(".container"):
             skipped -= {BUFFERS, CHILDREN}  # The layers of a library's module are its own too.
-        self._queue += (
-            (name, value) for key, value in [*vars(thing).items()] if key not in skipped
-        )
+        self._queue += ((name, value) for key, value in [*attributes.items()] if key not in skipped)
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
         """Do nothing: a tensor is listed, but its values are not kept."""

@@ -87,7 +87,7 @@ class Holder:
             names = taken | {key for key in self.attributes if key[:2] != "__"}
         elif names is not None and self._methods:
             names = names | taken
-        kind = SharedFlags if isinstance(owner, threading.Event) else Attributes
+        kind = SharedFlags if issubclass(type(owner), threading.Event) else Attributes
         is_package = issubclass(type(owner), ModuleType)
         return [kind(self.name, owner, names, _is_no_module if is_package else None)]
 

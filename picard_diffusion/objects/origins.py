@@ -6,6 +6,8 @@ import sysconfig
 from types import FunctionType, MethodType
 from typing import Any
 
+from .variables import peek
+
 #: Their networks are functions of their arguments, and none branches on the time of its batch.
 _KNOWN = {"accelerate", "bitsandbytes", "diffusers", "peft", "torch", "torchao", "transformers"}
 #: Tools and kernels. Their own state, such as a cache of plans, does not decide a result.
@@ -40,7 +42,7 @@ def is_foreign_module(name: str) -> bool:
 
 def module_of(function: Any) -> str:
     """The module in which a function was written, or else that of a callable object's class."""
-    inner = function.func if isinstance(function, functools.partial) else function
+    inner = function.func if issubclass(type(function), functools.partial) else function
     inner = inner.__func__ if type(inner) is MethodType else inner
     home = inner.__globals__.get("__name__") if type(inner) is FunctionType else None
     return home or type(inner).__module__
@@ -51,7 +53,7 @@ def is_foreign_function(function: Any) -> bool:
     while type(function) in FUNCTIONS:
         if is_foreign_module(module_of(function)):
             return True
-        function = getattr(function, "__wrapped__", None)
+        function = peek(function, "__wrapped__")
     return False
 
 
@@ -60,7 +62,7 @@ def is_known_function(function: Any) -> bool:
     while function is not None:
         if not is_known_module(module_of(function)):
             return False
-        function = getattr(function, "__wrapped__", None)
+        function = peek(function, "__wrapped__")
     return True
 
 

@@ -46,7 +46,7 @@ from .origins import (
     is_standard_module,
 )
 from .standin import real
-from .variables import CONTAINERS, MISSING, PLAIN, cell_contents
+from .variables import CONTAINERS, MISSING, PLAIN, cell_contents, peek
 
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _MOST_MEMBERS = 4096  # Nor are any, once this many have been.
@@ -253,10 +253,10 @@ class Reach:
         if slots := slots_of(kind):
             self._follow(views.Slots(title, thing, slots))
         self.is_complete &= is_pure_python(kind) or issubclass(kind, _SEEN_WHOLE)
-        if type(attributes := getattr(thing, "__dict__", None)) is not dict:
+        if type(attributes := peek(thing, "__dict__")) is not dict:
             return
         self._hold(Holder(title, thing))
-        if isinstance(thing, nn.Module):  # Its layers run too.
+        if issubclass(kind, nn.Module):  # Its layers run too.
             self._name({"forward"})
             tables = (
                 internals.PARAMETERS,
@@ -275,7 +275,7 @@ class Reach:
             self.views.append(views.Contents(name, live))
         elif type(live) is MappingProxyType:
             self.views.append(views.Reading(name, lambda: [*live.values()]))
-        if is_foreign_module(type(live).__module__) or getattr(live, "__dict__", None):
+        if is_foreign_module(type(live).__module__) or peek(live, "__dict__"):
             self._enter_instance(name, live)
         is_mapping = isinstance(live, dict | MappingProxyType)
         if len(live) > _WIDEST or self.has_given_up:
@@ -283,7 +283,9 @@ class Reach:
             items = [(key, live[key]) for key in live.keys() & self.names] if is_mapping else []
         else:
             items = [*live.items()] if is_mapping else [*enumerate([*live])]
-        self._members += sum(type(x) not in PLAIN and not isinstance(x, Tensor) for _, x in items)
+        self._members += sum(
+            type(x) not in PLAIN and not issubclass(type(x), Tensor) for _, x in items
+        )
         self._queue += ((f"{name}[{k!r}]" if type(k) in PLAIN else name, x) for k, x in items)
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:

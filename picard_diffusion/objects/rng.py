@@ -24,18 +24,13 @@ class PrivateStreams(TorchFunctionMode):
     """Copies of torch's generators, each made when it is first needed.
 
     As a mode, it sends this thread's draws from the global streams to their copies.
-
-    Args:
-        source: Other copies, which this takes for the global streams.
     """
 
-    def __init__(self, source: "PrivateStreams | None" = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._source = source
         self._copies: dict[torch.Generator, torch.Generator] = {}
 
     def copy_of(self, real: torch.Generator) -> torch.Generator:
-        real = self._source._copies.get(real, real) if self._source else real
         if real not in self._copies:
             self._copies[real] = torch.Generator(real.device)
             self._copies[real].set_state(real.get_state())
@@ -43,14 +38,7 @@ class PrivateStreams(TorchFunctionMode):
 
     def default(self, device: Any) -> torch.Generator:
         """The copy of that device's global stream."""
-        device = torch.device(device)
-        if device.type == "cpu":
-            return self.copy_of(torch.default_generator)
-        if device.type == "mps":
-            return self.copy_of(default_mps_generator())
-        backend = torch.get_device_module(device)
-        index = backend.current_device() if device.index is None else device.index
-        return self.copy_of(backend.default_generators[index])
+        return self.copy_of(default_generator_of(torch.device(device)))
 
     def defaults(self) -> list[torch.Generator]:
         """The copies of all global streams that are in use, with the host's first."""
@@ -101,6 +89,17 @@ def preserve_rng(generators: Iterable[torch.Generator]) -> Iterator[None]:
         yield
     finally:
         state.rewind()
+
+
+def default_generator_of(device: torch.device) -> torch.Generator:
+    if device.type in ("cpu", "meta"):
+        return torch.default_generator
+    if device.type == "mps":
+        return default_mps_generator()
+    backend = torch.get_device_module(device)
+    return backend.default_generators[
+        backend.current_device() if device.index is None else device.index
+    ]
 
 
 def global_generators() -> list[torch.Generator]:

@@ -39,6 +39,8 @@ def built(outline: Any, leaves: Iterator[Any]) -> Any:
     parts = [next(leaves) if one is None else built(one, leaves) for one in outlines]
     if issubclass(kind, list | tuple):
         return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
+    if kind is slice:
+        return slice(*parts)
     named = dict(zip(keys, parts, strict=True))
     if issubclass(kind, dict):
         return kind(**named) if hasattr(kind, "__dataclass_fields__") else kind(named)

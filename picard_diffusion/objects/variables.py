@@ -1,7 +1,7 @@
 """Reading, comparing and writing back one variable or one container."""
 
 from collections import OrderedDict, deque
-from types import CellType
+from types import CellType, WrapperDescriptorType
 from typing import Any
 
 import torch
@@ -51,3 +51,21 @@ def cell_contents(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # It has no value yet.
         return MISSING
+
+
+def peek(thing: Any, name: str, default: Any = None) -> Any:
+    """As `getattr`, but it never asks the object's own `__getattr__`, which may raise or act."""
+    try:
+        return _native_lookup(type(thing))(thing, name)
+    except AttributeError:
+        return default
+
+
+def _native_lookup(kind: type) -> Any:
+    lookups = (vars(base).get("__getattribute__") for base in kind.__mro__)
+    return next(lookup for lookup in lookups if type(lookup) is WrapperDescriptorType)
+
+
+def is_a(thing: Any, kind: Any) -> bool:
+    """As `isinstance`, but it never asks for `__class__`, which a lazy proxy computes."""
+    return issubclass(type(thing), kind)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .standin import real
-from .variables import MISSING, assign, cell_contents, is_unchanged, refill
+from .variables import MISSING, assign, cell_contents, is_unchanged, peek, refill
 
 #: The key of a change that concerns all of a container, an array or a tensor.
 WHOLE: Any = object()
@@ -117,7 +117,7 @@ class Slots(Attributes):
     changes = View.changes
 
     def read(self) -> dict[str, Any]:
-        return {key: real(getattr(self.owner, key, MISSING)) for key in self.keys or ()}
+        return {key: real(peek(self.owner, key, MISSING)) for key in self.keys or ()}
 
     def write(self, key: str, value: Any) -> None:
         assign(self.owner, key, value)
@@ -127,6 +127,7 @@ class Cell(View):
     """A variable of a closure."""
 
     def __init__(self, variable: str, owner: CellType) -> None:
+        self.variable = variable
         super().__init__(f"the variable {variable}", owner)
 
     def read(self) -> dict[None, Any]:
@@ -241,12 +242,12 @@ class Results(View):
         held = [x for x in gc.get_referents(self.owner) if x is not vars(self.owner)]
         if self.owner.cache_info().maxsize is None:  # Then they are the values of a dict.
             held = [x for table in held if type(table) is dict for x in [*table.values()]]
-        objects = (x for x in held if hasattr(x, "__dict__") and not callable(x))
-        return {id(x): x for x in objects if not isinstance(x, Tensor)}
+        objects = (x for x in held if peek(x, "__dict__") is not None and not callable(x))
+        return {id(x): x for x in objects if not issubclass(type(x), Tensor)}
 
 
 def attributes_of(owner: Any) -> Any:
     """An object's own attributes, without asking a `__getattr__`. A namespace stands for itself."""
     if type(owner) is dict:
         return owner
-    return vars(owner) if issubclass(type(owner), type | ModuleType) else owner.__dict__
+    return vars(owner) if issubclass(type(owner), type | ModuleType) else peek(owner, "__dict__")

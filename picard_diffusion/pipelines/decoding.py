@@ -1,6 +1,5 @@
 """A decoder that runs out of memory tries again in tiles, so that the denoising is not lost."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +10,6 @@ from accelerate.utils.memory import clear_device_cache
 
 from ..internals import uncompiled
 from ..notes import is_out_of_memory
-from ..objects.standin import StandIn
 
 _DECODERS = ("vae", "vqvae", "movq")
 _TILE_SIZES = ("tile_sample_min_size", "tile_latent_min_size")
@@ -21,33 +19,8 @@ def is_decoder(name: str, part: Any) -> bool:
     return name in _DECODERS and isinstance(part, torch.nn.Module) and hasattr(part, "decode")
 
 
-def guarded_decoder(
-    decoder: Any,
-    is_ours: Callable[[], bool],
-    release: Callable[[], None],
-    on_decode: Callable[[], None],
-) -> StandIn:
-    """Make a stand-in for the decoder, whose `decode` tries again when memory runs out.
-
-    Args:
-        is_ours: Whether it is that call which is decoding, and not another thread.
-        release: Frees what the sampler holds.
-    """
-
-    def decode(*args: Any, **kwargs: Any) -> Any:
-        on_decode()
-        return _decoded(decoder, lambda: decoder.decode(*args, **kwargs), release)
-
-    def attribute(name: str) -> Any:
-        value = getattr(decoder, name)
-        if name == "decode" and is_ours():
-            return functools.update_wrapper(functools.partial(decode), value, updated=())
-        return value
-
-    return StandIn(decoder, decoder, attribute)
-
-
-def _decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None]) -> Any:
+def decoded(decoder: Any, decode: Callable[[], Any], release: Callable[[], None]) -> Any:
+    """The result of `decode`, in tiles if need be. `release` frees what the sampler holds."""
     output, cause = _attempt(decode)
     if cause is None:
         return output

@@ -1,17 +1,20 @@
 """The paper's Algorithm 2 inside a pipeline's own loop."""
 
+import inspect
+import math
 import warnings
-from types import SimpleNamespace
+from itertools import islice
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..engine.drafts import Drafts
 from ..engine.evaluator import Evaluator
 from ..engine.scout import Scout
+from ..engine.sequential import is_finite
 from ..engine.target import Target
 from ..objects.flat import CannotParallelize, Flat, is_float
+from ..objects.rng import PrivateStreams
 from ..options import Options
 from ..rounds.call import Answered, Call, snapshot
 from ..scheduler import PicardScheduler
@@ -20,7 +23,10 @@ from ..solver.diagonal import diagonal
 from ..solver.faults import not_finite
 from ..solver.grid import slices_of
 from ..solver.levels import widen
+from ..tape.operations import Operation
+from .schedulers import planned_steps
 
+_NOT_ONCE = "the loop does not call its network and its scheduler once in each step"
 _CONVERGED = 0.05  # The RMS by which the last iteration may still move a point.
 
 
@@ -34,20 +40,19 @@ def check_depth(pipe: Any, options: Options) -> None:
 
 
 class FixedDepth:
-    """Runs the whole diagonal at the first step, then answers with the scores of its last pass.
+    """Runs the whole diagonal after the first step, then answers with the scores of its last pass.
 
-    Each wave is one rehearsal of the loop, in which `_step` stands for the scheduler's. It turns
-    the last round's answers into scores and the scores into new points, so the rehearsal's calls
-    are the next round. On the final scores the real loop walks along the final iterate.
+    Each wave is one replay of the loop, in which `_step` stands for the scheduler's. It turns the
+    last round's answers into scores and the scores into new points, so the replay's calls are the
+    next round. On the final scores the real loop walks along the final iterate.
     """
 
-    interpolated, met_nan = 0, False  # It raises on NaN by itself.
-    obstacle: str | None = None
+    interpolated, met_nan, obstacle = 0, False, None  # It raises on NaN by itself.
 
     def __init__(self, scheduler: Any, depth: int, target: Target, evaluator: Evaluator) -> None:
         self._scheduler, self._depth, self._evaluator = scheduler, depth, evaluator
-        drafts = Drafts(Acceptance("auto"))  # It stays empty, and numbers the calls.
-        self._scout, self._finder = Scout(target.rehearsal, drafts), drafts.finder
+        self._drafts, self._may_edit = Drafts(Acceptance("auto")), target.may_edit
+        self._scout = Scout(target.recorder, self._drafts)  # They stay empty, and number the calls.
         self._evaluated: dict[int, Answered] = {}
         self.steps, self._has_warned = 0, False
 
@@ -56,20 +61,13 @@ class FixedDepth:
         return max(map(len, self._evaluator.history), default=1)
 
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
-        if not self.steps:
-            self._run_diagonal(Call(snapshot(flat, [])))
-        step, (evaluated, answer) = self.steps, self._evaluated.pop(self.steps)
-        call = self._finder.located(Call(snapshot(flat, [evaluated])))
-        if step and (was_edited or not call.differs_only_in_latents(evaluated)):
-            raise CannotParallelize(
-                "a callback changed the conditioning or the network, but a fixed depth evaluates "
-                "every step before the first callback"
-            )
+        call = self._scout.real_call(flat)
+        if call.place:
+            raise CannotParallelize(_NOT_ONCE)
+        answer = self._later_answer(call, was_edited) if call.step else self._evaluated_now(call)
+        self._drafts.record(call, answer)
+        self._check_finite(call.step, answer)
         self.steps += 1
-        change = widen(_sample(call)) - _sample(evaluated)
-        slope = self._scheduler._level(self._offset + step).slope_at_fixed_score
-        answer = answer.map(lambda y: _shifted(y, slope * change) if is_float(y) else y)
-        self._check(step, answer, change)
         return answer
 
     def release(self) -> None:
@@ -78,69 +76,98 @@ class FixedDepth:
     def warning(self) -> None:
         """Give no warning at the end: one has come at the step that did not converge."""
 
-    def _run_diagonal(self, first: Call) -> None:
-        self._blank = _blank_answer(first, self._evaluator.models[0].config.out_channels)
+    def _evaluated_now(self, call: Call) -> Flat:
+        return self._evaluator.run_round([call], 1, in_turn=True)[0]
+
+    def _later_answer(self, call: Call, was_edited: bool) -> Flat:
+        if call.step == 1:
+            self._scout.find_latents(call, self._drafts.recent)
+            self._run_diagonal(self._drafts.recent[0], call)
+        known = self._evaluated.get(call.step)
+        if was_edited or not (known and _is_alike(call, known.call)):
+            if self._may_edit():
+                raise CannotParallelize(
+                    "a callback changed the conditioning or the network, but a fixed depth "
+                    "evaluates every step before the second callback"
+                )
+            self._run_diagonal(
+                Answered(call, self._evaluated_now(call)), call
+            )  # A ControlNet ends.
+        evaluated, answer = self._evaluated.pop(call.step)
+        change = widen(_sample(call)) - _sample(evaluated)
+        self._check_convergence(call.step, change)
+        slope = self._scheduler._level(self._offset + call.step).slope_at_fixed_score
+        return answer.map(lambda y: _shifted(y, slope * change) if is_float(y) else y)
+
+    def _run_diagonal(self, first: Answered, present: Call) -> None:
+        """Evaluate every step after `first`, which is the present one or the one before it."""
+        self._first, self._present, self._evaluated = first, present, {first.call.step: first}
+        start, most = first.call.step, len(self._scheduler.timesteps)
         self._times: list[int] = []
-        self._active, self._slices = range(0), [range(len(self._scheduler.timesteps))]
+        self._active, self._slices = range(0), [range(most)]
         self._entries: dict[int, Tensor] = {}
         self._points: dict[int, Tensor] = {}
-        self._scout.find_latents(first, [Answered(first, self._blank)])
-        calls = self._rehearse(first, len(self._scheduler.timesteps))
-        if not self._times or len(calls) != len(self._times):
-            raise CannotParallelize("the loop does not call its network once in each step")
-        self._offset, count = self._times[0], len(calls)
-        self._slices = slices_of(
-            self._scheduler._grid.slice_starts, self._offset, self._offset + count
-        )
+        count = len(self._replayed(most))
+        if count != len(self._times):
+            raise CannotParallelize(_NOT_ONCE)
+        self._offset, grid = self._times[0] - start, self._scheduler._grid
+        self._slices = slices_of(grid.slice_starts, self._times[0], self._times[0] + count)
         self._entries.clear()
         for active in diagonal(len(self._slices), self._depth + 1):
-            steps = range(self._slices[active[0]].start, self._slices[active[-1]].stop)
-            wave = self._rehearse(first, min(count, steps.stop + 1))[steps.start : steps.stop]
-            answers = self._evaluator.run_round(wave, len(wave))
-            self._evaluated |= dict(zip(steps, map(Answered, wave, answers), strict=True))
+            begin, end = max(1, self._slices[active[0]].start), self._slices[active[-1]].stop
+            if wave := self._replayed(min(count, end + 1))[begin:end]:
+                answers = self._evaluator.run_round(wave, len(wave))
+                self._evaluated |= {x.call.step: x for x in map(Answered, wave, answers)}
             self._active = active
 
-    def _rehearse(self, first: Call, width: int) -> list[Call]:
+    def _replayed(self, width: int) -> list[Call]:
         """The loop's calls, one a step. The last slices go on from where the last wave left off."""
         self._times.clear()
-        self._old = dict(self._entries), dict(self._points)
+        self._old, streams = (dict(self._entries), dict(self._points)), PrivateStreams()
+        is_again = self._first.call is not self._present
 
-        def step(output: Tensor, t: Any, x: Tensor, generator: Any = None, **how: bool) -> Any:
-            x = self._step(output, t, x, generator)
-            return SimpleNamespace(prev_sample=x) if how.get("return_dict", True) else (x,)
+        def run_method(operation: Operation, args: Any, kwargs: dict[str, Any]) -> Any:
+            method = getattr(PicardScheduler, operation.kind[0].__name__)
+            if method is not PicardScheduler.step:
+                return method(*args, **kwargs)
+            _, output, time, x, *rest = inspect.signature(method).bind(*args, **kwargs).args
+            generator = kwargs.get("generator", [*rest, None][0]) or streams.default(x.device)
+            real = operation.made[0].get() if is_again and not self._times else None
+            return self._step(output, time, x, generator, real)
 
         def guess(call: Call) -> Flat:
-            copies: Any = self._scout.rehearsal.scope
-            vars(copies.of(self._scheduler))["step"] = step
-            call.step, call.place = call.index, 0
-            known = self._evaluated.get(call.index)
-            return known.answer if known else self._blank
+            return self._evaluated.get(call.step, self._first).answer
 
-        return self._scout.calls(first, range(width + 1), guess)
+        replay = self._scout.replay(self._present, run_method, is_again)
+        steps = islice(self._scout.steps(self._first.call, guess, replay), width + 1)
+        return [call for calls in steps for call in calls]
 
-    def _step(self, output: Tensor, timestep: Any, sample: Tensor, generator: Any) -> Tensor:
+    def _step(
+        self, output: Tensor, timestep: Any, sample: Tensor, generator: Any, real: Tensor | None
+    ) -> Tensor:
+        """`real` is the result of a step that the loop has made, whose noise is drawn already."""
         scheduler, (entries, points), step = self._scheduler, self._old, len(self._times)
         self._times.append(index := scheduler._index(timestep))
-        self._points[step], x = sample.clone(), widen(sample)
-        noise = scheduler._draw(index, sample, generator)
+        self._points[step], x = sample, widen(sample)
+        noise = scheduler._draw(index, sample, generator) if real is None else None
         number = next(n for n, steps in enumerate(self._slices) if step in steps)
         if number in self._active:  # Otherwise it is done, or new and stays at its first point.
             score = scheduler._level(index).score(widen(points[step]), widen(output))
-            x = scheduler._advance(index, x, score, noise)
+            x = scheduler._advance(index, x, score, noise) if real is None else real
         if step == self._slices[number][-1]:
             if number in self._active:
                 self._entries[number + 1] = x
             x = (entries if number + 1 in self._active else self._entries).get(number + 1, x)
-        return x.to(sample.dtype, copy=True)  # The loop may write to it.
+        return x.to(sample.dtype)
 
-    def _check(self, step: int, answer: Flat, change: Tensor) -> None:
-        output = next(filter(is_float, answer.leaves))
-        gap = change.flatten(1).square().mean(1).max().sqrt()
-        is_finite, gap = torch.stack([output.isfinite().all().to(gap.dtype), gap]).tolist()
-        if not is_finite:
-            error = not_finite(step, self._slices[-1].stop)
+    def _check_finite(self, step: int, answer: Flat) -> None:
+        if not is_finite(answer.leaves):
+            error = not_finite(step, planned_steps(self._scheduler) or step + 1)
             raise FloatingPointError(f"{error} Or depth={self._depth} diverged: raise or omit it.")
-        if gap > _CONVERGED and not self._has_warned:
+
+    def _check_convergence(self, step: int, change: Tensor) -> None:
+        gap = float(change.flatten(1).square().mean(1).max().sqrt())
+        if _CONVERGED < gap < math.inf and not self._has_warned:
             self._has_warned = True
             warnings.warn(
                 f"depth={self._depth} did not converge: the last iteration still moved step "
@@ -160,8 +187,7 @@ def _shifted(output: Tensor, shift: Tensor) -> Tensor:
     return (output + shift[:, : output.shape[1]]).to(output.dtype)
 
 
-def _blank_answer(call: Call, channels: int) -> Flat:
-    """Zeros in the form of a UNet's output, for steps that have not been evaluated yet."""
-    zeros = torch.zeros_like(_sample(call)[:, :channels])
-    wants_dict = call.flat.build().main.kwargs.get("return_dict", True)
-    return Flat.of(SimpleNamespace(sample=zeros) if wants_dict else (zeros,))
+def _is_alike(call: Call, evaluated: Call) -> bool:
+    own = Call(snapshot(call.flat, [evaluated]))
+    own.set_boxes(call.boxes)
+    return own.differs_only_in_latents(evaluated)

@@ -5,6 +5,7 @@ from typing import Any
 from ..networks.parts import survey_of
 from ..objects.classes import is_pipeline
 from ..objects.full_reach import FullReach
+from ..objects.variables import peek
 
 
 def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:
@@ -18,4 +19,4 @@ def leaking_hook_in(pipe: Any, models: list[Any]) -> str | None:
 
 
 def _is_writable(value: Any) -> bool:
-    return type(value) in (dict, list, set) or hasattr(value, "__dict__")
+    return type(value) in (dict, list, set) or peek(value, "__dict__") is not None

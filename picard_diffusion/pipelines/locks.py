@@ -59,7 +59,7 @@ def _parts_of(pipe: Any, outer: tuple[Any, ...] = ()) -> Iterator[Any]:
     for name, value in vars(pipe).copy().items():
         if is_inner_pipeline(part := real(value)) and part not in outer:
             yield from _parts_of(part, (*outer, pipe))
-        elif name in components and hasattr(part, "__weakref__"):
+        elif name in components and hasattr(type(part), "__weakref__"):
             yield part
 
 

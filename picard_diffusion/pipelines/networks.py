@@ -8,6 +8,7 @@ from torch import nn
 
 from ..internals import uncompiled
 from ..objects.standin import real
+from ..objects.variables import is_a
 from ..workers.evaluation import Networks
 
 _DENOISERS = ("unet", "transformer")
@@ -44,7 +45,7 @@ class PipelineNetworks(Networks):
 def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
     """Find the denoisers and ControlNets by name, as "unet" or "inner.unet" in a held pipeline."""
     parts = {name: real(part) for name, part in vars(pipe).items()}
-    modules = {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
+    modules = {name: part for name, part in parts.items() if is_a(part, nn.Module)}
     found = {k: v for k, v in modules.items() if _is_controlnet(k) or _denoises(k, v)}
     for name, part in parts.items():
         if is_inner_pipeline(part) and part not in outer:
@@ -55,7 +56,7 @@ def networks_in(pipe: Any, outer: tuple[Any, ...] = ()) -> dict[str, Any]:
 
 def is_inner_pipeline(part: Any) -> bool:
     """Whether it is a stock pipeline. One that is parallel already keeps its own settings."""
-    return isinstance(part, DiffusionPipeline) and not hasattr(type(part), "_stock_class")
+    return is_a(part, DiffusionPipeline) and not hasattr(type(part), "_stock_class")
 
 
 def likely_denoisers_of(kind: Any) -> set[str]:

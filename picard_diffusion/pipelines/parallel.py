@@ -21,8 +21,7 @@ from .invocation import invoke, is_modular, last_report_of, require_denoiser
 from .locks import between_calls, exclusive
 from .networks import PipelineNetworks
 from .other_loops import warn_of_other_loops
-from .schedulers import is_stepper
-from .wrapping import attributes_for, own_scheduler, remember_source, with_stock_signature
+from .wrapping import attributes_for, own_copy, remember_source, with_stock_signature
 
 with without_torchvision_notices():  # The user may never need its image processors.
     from diffusers import StableDiffusionPipeline
@@ -77,7 +76,7 @@ class ParallelPipeline(Parallel, DiffusionPipeline):
     def from_pipe(cls, pipeline: Any, **kwargs: Any) -> Self:
         """As in diffusers, but with its own scheduler, and no cast unless a dtype is given."""
         if hasattr(pipeline, "scheduler"):
-            kwargs.setdefault("scheduler", own_scheduler(pipeline.scheduler))
+            kwargs.setdefault("scheduler", own_copy(pipeline.scheduler))
         if kwargs.get("dtype") or kwargs.get("torch_dtype"):
             fast = super().from_pipe(pipeline, **kwargs)
         else:
@@ -180,8 +179,7 @@ def parallelize(
 def _share_components(fast: Any, pipe: Any) -> None:
     """Give `fast` the attributes of `pipe`, with its own copy of those that keep state."""
     vars(fast).update(attributes_for(fast, pipe))
-    vars(fast).update({k: own_scheduler(v) for k, v in vars(pipe).items() if is_stepper(v)})
-    vars(fast).update({k: real(v) for k, v in vars(fast).items()})  # As from a callback.
+    vars(fast).update({k: own_copy(real(v)) for k, v in vars(fast).items()})
     if is_modular(pipe):  # Loading or replacing a component edits these.
         vars(fast).update({k: copy.deepcopy(vars(pipe)[k]) for k in MODULAR_SPECS})
 

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
+from ..objects.variables import is_a
+from .schedulers import is_stock_stepper
+
 _sources: weakref.WeakKeyDictionary[Any, list[weakref.ref[Any]]] = weakref.WeakKeyDictionary()
 
 
@@ -35,20 +38,18 @@ def attributes_for(fast: Any, pipe: Any) -> dict[str, Any]:
     """The pipeline's attributes, with any method that was patched onto it bound to `fast`."""
     return {
         name: MethodType(value.__func__, fast)
-        if isinstance(value, MethodType) and value.__self__ is pipe
+        if is_a(value, MethodType) and value.__self__ is pipe
         else value
         for name, value in vars(pipe).items()
     }
 
 
-def own_scheduler(scheduler: Any) -> Any:
-    """Copy a scheduler, unless it was patched with functions that hold on to the original."""
-    if any(map(inspect.isfunction, vars(scheduler).values())):
-        return scheduler
+def own_copy(part: Any) -> Any:
+    """A copy of a stock scheduler or guider. Any other part stays shared, as in `from_pipe`."""
     try:
-        return copy.deepcopy(scheduler)
+        return copy.deepcopy(part) if is_stock_stepper(part) else part
     except (TypeError, RuntimeError):  # It holds an open file or a lock.
-        return scheduler
+        return part
 
 
 def remember_source(fast: Any, pipe: Any) -> None:

@@ -10,13 +10,13 @@ from torch import Tensor
 from ..objects.flat import CannotParallelize, Flat, cloned, equal
 from ..objects.modes import autocast_of, autocast_to, device_of
 from ..objects.reading import read
-from ..objects.trees import Opener
 from ..solver.levels import widen
-from ..workers.arguments import AUTOCAST, NETWORK
-from .deferred import Deferred, flatten_call
+from ..workers.arguments import AUTOCAST, MAIN, NETWORK
 
 #: The part of a tensor that holds latents. The empty box is the whole tensor.
 Box = tuple[slice, ...]
+#: A step, and a place in it.
+Key = tuple[int, int]
 #: Gives the truth of each of some verdicts, which may lie on a device.
 Read = Callable[[Sequence[bool | Tensor]], list[bool]]
 
@@ -27,19 +27,22 @@ class Call:
     """The arguments of one call, with its position in the run.
 
     Attributes:
-        index: Its position among the loop's calls.
-        step: Consecutive calls on the same latents are one step.
+        step: A new one begins at a call that depends on an answer of the last.
         place: Its position in the step.
         boxes: Where its latents are, by the position of the leaf. Empty while that is not known.
     """
 
-    __slots__ = ("_latents", "boxes", "flat", "index", "place", "shapes", "step")
+    __slots__ = ("_latents", "boxes", "flat", "place", "shapes", "step")
     _latents: list[Tensor] | None
 
-    def __init__(self, flat: Flat, index: int = 0, step: int = 0, place: int = 0) -> None:
+    def __init__(self, flat: Flat, step: int = 0, place: int = 0) -> None:
         self.flat, self.shapes = flat, flat.shapes
-        self.index, self.step, self.place = index, step, place
+        self.step, self.place = step, place
         self.set_boxes({})
+
+    @property
+    def key(self) -> Key:
+        return self.step, self.place
 
     @property
     def network(self) -> str:
@@ -71,6 +74,17 @@ class Call:
             k in self.boxes for k, leaf in enumerate(ours) if leaf is not theirs[k]
         )
 
+    def surprise_among(self, changed: Iterable[int]) -> str | None:
+        """For a message, the argument that holds the first of these leaves but for the latents."""
+        if (position := next((k for k in changed if k not in self.boxes), None)) is None:
+            return None
+        match next((path for path, k in self.flat.layout.paths.items() if k == position), None):
+            case (part, _, str(name), *_) if part == MAIN:
+                return f"the network's argument `{name}`"
+            case (part, _, int(number), *_) if part == MAIN:
+                return f"the network's argument number {number + 1}"
+        return "an argument of the network"
+
     def outside_autocast(self) -> AbstractContextManager[Any]:
         """A block for our own arithmetic. The loop's autocast is meant for the network."""
         return autocast_to(None, device_of(self.flat.leaves)) if self.autocast else _NO_CHANGE
@@ -81,12 +95,9 @@ class Answered(NamedTuple):
     answer: Flat
 
 
-def flattened(
-    name: str, args: tuple[Any, ...], kwargs: dict[str, Any], opener: Opener | None = None
-) -> Flat:
-    """The call as the loop made it, on the loop's own tensors."""
-    flat = flatten_call(name, args, kwargs, opener)
-    tensors = [x for x in flat.leaves if isinstance(x, Tensor) and type(x) is not Deferred]
+def checked(flat: Flat) -> Flat:
+    """A call as the loop has made it, with the autocast under which it stands."""
+    tensors = [x for x in flat.leaves if isinstance(x, Tensor)]
     if (autocast := autocast_of(device_of(tensors))) is not None:
         flat = flat.replaced({AUTOCAST: autocast})
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
@@ -123,11 +134,6 @@ def is_same(one: Flat, other: Flat) -> bool:
     """Compare leaves by identity, which holds only if `snapshot` has shared the equal ones."""
     pairs = zip(one.leaves, other.leaves, strict=False)
     return one.layout is other.layout and all(a is b for a, b in pairs)
-
-
-def equals(one: Flat, other: Flat, read: Read = read) -> bool:
-    """Compare leaves by value."""
-    return one.layout is other.layout and all(read([*map(equal, one.leaves, other.leaves)]))
 
 
 def cropped(leaf: Tensor, box: Box) -> Tensor:

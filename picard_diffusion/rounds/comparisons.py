@@ -1,7 +1,7 @@
-"""Comparing a rehearsal's calls without waiting for the device at each of them.
+"""Comparing a replay's calls without waiting for the device at each of them.
 
 Whether an argument equals that of an earlier call is nearly always the same from step to step: the
-prompt does, and the latents do not. So a rehearsal takes each outcome from the last time, and one
+prompt does, and the latents do not. So a replay takes each outcome from the last time, and one
 read at its end shows whether all of them were right.
 """
 
@@ -35,15 +35,15 @@ class Comparisons:
             self._assumed += zip(verdicts, self._outcomes[kind], strict=True)
         return self._outcomes[kind]
 
-    def checked(self, rehearse: Callable[[], T]) -> T:
-        """The result of `rehearse`, which runs again if it has assumed something wrong."""
+    def checked(self, replay: Callable[[], T]) -> T:
+        """The result of `replay`, which runs again if it has assumed something wrong."""
         if self._mistakes < _MOST_MISTAKES:
             self._assumed = assumed = list[tuple[bool | Tensor, bool]]()
             try:
-                result = rehearse()
+                result = replay()
             finally:
                 self._assumed = None
             if read([verdict for verdict, _ in assumed]) == [outcome for _, outcome in assumed]:
                 return result
             self._mistakes += 1
-        return rehearse()
+        return replay()

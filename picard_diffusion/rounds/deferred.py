@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..objects.flat import Flat
-from ..objects.trees import Opener, map_leaves
+from ..objects.trees import map_leaves
 from ..workers.arguments import Arguments, HelperCall, Link, MainCall
 from ..workers.batch import rows_of
 
@@ -23,25 +23,22 @@ class Pending:
 
     Args:
         evaluate: Makes the call after all, if the loop looks at an output.
-        scope: Tells one rehearsal from another, and gives None in the real run.
         by_rows: Whether each argument with the sample's rows is known to hold one for each.
     """
 
-    def __init__(
-        self, call: Flat, evaluate: Callable[[], Any], scope: Callable[[], Any], by_rows: bool
-    ) -> None:
-        self.call, self.by_rows, self._evaluate, self._scope = call, by_rows, evaluate, scope
-        self._outputs: dict[Any, Any] = {}
+    def __init__(self, call: Flat, evaluate: Callable[[], Any], by_rows: bool) -> None:
+        self.call, self.by_rows, self._evaluate = call, by_rows, evaluate
+        self._outputs: Any = None
 
     @property
     def outputs(self) -> Any:
         if not self.is_made:
-            self._outputs = {self._scope(): Flat.of(self._evaluate()).leaves}
-        return self._outputs.get(None) or self._outputs[self._scope()]
+            self._outputs = Flat.of(self._evaluate()).leaves
+        return self._outputs
 
     @property
     def is_made(self) -> bool:
-        return None in self._outputs or self._scope() in self._outputs
+        return self._outputs is not None
 
     def promise(self, like: Flat) -> Any:
         """The output, with a `Deferred` for each tensor of `like`."""
@@ -95,11 +92,9 @@ def resolved(tree: Any) -> Any:
     return map_leaves(_value, tree)
 
 
-def flatten_call(
-    name: str, args: tuple[Any, ...], kwargs: dict[str, Any], opener: Opener | None
-) -> Flat:
+def flatten_call(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     """The call, the pending calls that it needs, and for each of their outputs, where it goes."""
-    flat = Flat.of(Arguments(MainCall(name, None, args, kwargs)), opener)
+    flat = Flat.of(Arguments(MainCall(name, None, args, kwargs)))
     deferred = {k: leaf for k, leaf in enumerate(flat.leaves) if type(leaf) is Deferred}
     if not deferred:
         return flat

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..networks.guards import is_compiled, row_mixer_in
 from ..networks.known import are_established, has_usual_arguments
-from ..networks.probe import Findings, Traces, require_stateless
+from ..networks.probe import Findings, Traces, numbers_read_by, require_stateless
 from ..networks.watch import NetworkWatch
 from ..objects.flat import CannotParallelize, Flat
 from ..workers.arguments import HELPERS, NETWORK
@@ -42,6 +42,7 @@ class Rounds:
     ) -> None:
         self._networks, self._models, self._runner = networks, models, runner
         self._max_rows, self._watch = max_rows, watch
+        self._settings = numbers_read_by(watch)
         self._has_run, self._calls_a_step, self._edited_rounds = False, 0, 0
         self.invalidate()
 
@@ -53,7 +54,7 @@ class Rounds:
     def invalidate(self) -> None:
         """Look up anew what is known of the networks, which have changed."""
         self.findings, self.is_compiled = (
-            Findings(self._models, self._watch),
+            Findings(self._models, self._watch, self._settings),
             is_compiled(self._models),
         )
         self._was_edited = self._has_run and self.findings.is_unknown
@@ -71,14 +72,14 @@ class Rounds:
 
         Args:
             room: How many times as many calls the widest round will have.
-            in_turn: These are the calls of the real step, and are not merged. One worker then runs
+            in_turn: These are calls of the first step, and are not merged. One worker then runs
                 them as the loop would have, which needs no test.
             merge: Whether the calls that one worker gets may share a batch.
         """
         self._edited_rounds = self._edited_rounds + 1 if self._was_edited else 0
         self._has_run, self._was_edited = True, False
         if in_turn:
-            self._calls_a_step = len(calls)
+            self._calls_a_step += len(calls)
         if not self._edited_rounds:
             return self._run(calls, room, in_turn, merge)
         # The edit may have switched on a cache, so the round is watched for traces. If edits keep

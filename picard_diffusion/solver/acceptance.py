@@ -63,7 +63,7 @@ class Acceptance:
 
     A miss of d leaves an error of about `gain * d` in the next step. Strong guidance and long steps
     raise that gain, and then also magnify the error as the run goes on, so the limit falls with
-    its square. Each rejected step shows the gain: the next step was rehearsed on the very answer
+    its square. Each rejected step shows the gain: the next step was foreseen on the very answer
     that was turned down, so its miss is the error that accepting would have left.
 
     In half precision and with 8-bit activations, rounding leaves a miss that no round can remove.
@@ -113,12 +113,9 @@ class Acceptance:
         `is_corrected` says that the predictor has learned enough to correct an answer.
         """
         distance = max(miss.distance for miss in misses)
-        floor = max(_NOISIEST * resolution, self._noise)
         if self._rejected is not None and self._rejected[0] < step:
-            if self._rejected[0] == step - 1:
-                self._learn(self._rejected[1], distance, floor)
-            self._rejected = None
-        noise = min(2 * min(self._leftovers, default=0), floor)
+            self.see_leftover(misses if self.has_rejected(step - 1) else [], resolution)
+        noise = min(2 * min(self._leftovers, default=0), self._floor(resolution))
         share = self.tolerance * (_USUAL_GAIN / max(_USUAL_GAIN, self.gain)) ** 2
         limits = [share * min(self._of_size, self._of_move * miss.move) for miss in misses]
         if self._is_default:
@@ -130,11 +127,20 @@ class Acceptance:
             self._rejected = step, distance
         return False
 
-    def _learn(self, rejected: float, leftover: float, floor: float) -> None:
-        """Measure the gain: a miss of `rejected` in one step would leave `leftover` in the next."""
-        self._leftovers.append(leftover)
-        if rejected > 2 * floor:
-            self.see_gain(max(0, leftover - floor) / rejected)
+    def has_rejected(self, step: int) -> bool:
+        """Whether this step was rejected, and the gain that it shows is still to be measured."""
+        return self._rejected is not None and self._rejected[0] == step
+
+    def see_leftover(self, misses: list[Miss], resolution: float) -> None:
+        """Measure the gain from the misses of the step after the rejected one, if any."""
+        rejected, self._rejected, floor = self._rejected, None, self._floor(resolution)
+        if rejected and misses:
+            self._leftovers.append(leftover := max(miss.distance for miss in misses))
+            if rejected[1] > 2 * floor:
+                self.see_gain(max(0, leftover - floor) / rejected[1])
+
+    def _floor(self, resolution: float) -> float:
+        return max(_NOISIEST * resolution, self._noise)
 
 
 def _rounded(distance: float, resolution: float) -> float:

@@ -53,7 +53,7 @@ class Secants:
     def change(self, step: int, move: Tensor) -> Tensor:
         """How the output of `step` changes when its input moves. It needs one secant at least."""
         moves, changes, _ = self._solved()
-        if step not in self._at_step:  # A rehearsal and the real loop both ask for each step.
+        if step not in self._at_step:  # A replay and the real loop both ask for each step.
             distances = (self._steps - step).abs_()
             slope = vecdot(self._slopes, (distances / -_SLOPE_REACH).softmax(1), dim=1)
             self._at_step[step] = slope, self._inverse * distances.div_(-_REACH).exp_()

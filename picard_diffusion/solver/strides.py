@@ -108,6 +108,10 @@ class Strides:
         self._roughnesses = deque([0.0] * 3, maxlen=7)
         self.restart()
 
+    @property
+    def tolerance(self) -> float:
+        return self._acceptance.tolerance
+
     def expect(self, steps: int, window: int) -> None:
         """Plan a run of about `steps` steps. Strides shrink at the end, which is often stiff."""
         self._steps, self._share = steps, _IF_ALONE if window == 1 else 1.0

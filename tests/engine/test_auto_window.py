@@ -14,7 +14,7 @@ import zoo
 from helpers import batch_sizes, draw, seeded, slow
 
 from picard_diffusion import parallelize, speculate
-from picard_diffusion.engine import evaluator, scout, sequential, wavefront
+from picard_diffusion.engine import sequential, wavefront
 from picard_diffusion.engine.window import chooser, load, tuning
 from picard_diffusion.engine.window.costs import Costs
 from picard_diffusion.engine.window.timings import Timings
@@ -57,7 +57,7 @@ class Clock:
 @pytest.fixture
 def clock(monkeypatch):
     clock = Clock()
-    for module in (chooser, evaluator, scout, wavefront, sequential):
+    for module in (chooser, wavefront, sequential):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     monkeypatch.setattr(load, "_so_far", lambda: (0.0, clock.waited))
     tuning._name_the_launcher.cache_clear()

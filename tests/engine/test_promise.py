@@ -157,7 +157,6 @@ STATES = {
     "deque": in_a_deque,
     "dict": in_a_dict_of_its_own,
     "tensor": in_a_tensor,
-    "array": in_an_array,
     "buffer": in_a_buffer,
     "counter": in_a_counter,
 }
@@ -252,21 +251,28 @@ def test_calls_are_merged_only_on_a_ground_that_holds_for_the_whole_run(name):
     assert (max(rows[-8:]) > 2) == may_merge
 
 
-def test_state_in_a_file_is_noticed_and_left_as_it_is(tmp_path):
+def in_a_file(path):
     def smooth(v):
-        torch.save(mean := (torch.load(tmp_path / "mean") + v) / 2, tmp_path / "mean")
+        torch.save(mean := (torch.load(path) + v) / 2, path)
         return mean
 
+    torch.save(torch.zeros(()), path)
+    return smooth
+
+
+@pytest.mark.parametrize("make", [in_a_file, lambda _: in_an_array()], ids=["file", "array"])
+def test_state_that_torch_does_not_see_is_named_and_left_as_it_is(make, tmp_path):
     def loop(network):
-        torch.save(torch.zeros(()), tmp_path / "mean")
-        x = torch.randn(1, 16, generator=seeded())
+        x, smooth = torch.randn(1, 16, generator=seeded()), make(tmp_path / "mean")
         for k in range(STEPS):
             x = x - smooth(network(x, torch.tensor([k / STEPS]))) / STEPS
         return x
 
-    with pytest.warns(RuntimeWarning, match="Sampling sequentially: the loop does not repeat"):
-        value = speculate(loop, field, window=4).value
-    assert torch.equal(value, loop(field))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = speculate(loop, field, window=4)
+    assert_same(result.value, loop(field), NEAR)
+    assert result.report.rounds <= 0.75 * STEPS or "make it with torch" in str(said[0].message)
 
 
 def test_a_list_that_the_loop_fills_holds_the_real_steps_only():

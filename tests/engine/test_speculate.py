@@ -1,6 +1,5 @@
 """`speculate` against the plain loop."""
 
-import random
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -128,16 +127,6 @@ def hidden_generator():
     return lambda network: ancestral(network, next(holder))
 
 
-def python_stream():
-    random.seed(0)
-    return lambda network: euler(lambda x, sigma: network(x + random.random() / 9, sigma))
-
-
-def numpy_generator():
-    stream = np.random.default_rng(0)
-    return lambda network: euler(lambda x, sigma: network(x + stream.random() / 9, sigma))
-
-
 def outside_tensor():
     x = torch.ones(2, 16)
 
@@ -149,19 +138,11 @@ def outside_tensor():
     return loop
 
 
-@pytest.mark.parametrize(
-    "make", [outside_generator, python_stream, numpy_generator, outside_tensor]
-)
+@pytest.mark.parametrize("make", [outside_generator, hidden_generator, outside_tensor])
 def test_a_loop_may_use_streams_and_tensors_from_outside(make):
     expected, result = make()(Denoiser()), speculate(make(), Denoiser(), window=4)
     assert_same(result.value, expected, 5e-3)
     assert result.report.rounds <= 0.75 * result.report.steps
-
-
-def test_a_loop_that_cannot_repeat_itself_costs_rounds_only():
-    expected = hidden_generator()(Denoiser())
-    with pytest.warns(RuntimeWarning, match="does not repeat itself"):
-        assert_same(speculate(hidden_generator(), Denoiser(), window=4).value, expected)
 
 
 def test_a_loop_may_change_the_network_as_it_goes():

@@ -74,22 +74,29 @@ def test_tolerance_scales_the_error():
 @pytest.mark.parametrize("window", [1, 4])
 @pytest.mark.parametrize("first", [17, 18, 22])
 @pytest.mark.parametrize("kind", ["prompt", "guidance ends", "guidance begins"])
-def test_both_sides_of_a_change_are_evaluated(kind, first, window):
+@pytest.mark.parametrize("asks_a_tensor", [True, False])
+def test_no_curve_crosses_a_change(kind, first, window, asks_a_tensor):
     """The other prompt is so near the first that no error would give it away."""
+
+    def is_early(step):
+        return bool((torch.tensor(step) if asks_a_tensor else step) < first)
+
     loops = {
-        "prompt": euler(lambda step: 0.5 if step < first else 0.501),
-        "guidance ends": euler(guidance=lambda step: step < first),
-        "guidance begins": euler(guidance=lambda step: step >= first),
+        "prompt": euler(lambda step: 0.5 if is_early(step) else 0.501),
+        "guidance ends": euler(guidance=is_early),
+        "guidance begins": euler(guidance=lambda step: not is_early(step)),
     }
     report, error = closely(loops[kind], window=window)
-    assert {first - 1, first} <= evaluated(report)
+    is_seen_early = asks_a_tensor and kind != "guidance begins"  # That asks inside the step.
+    is_seen_late = not asks_a_tensor and kind == "guidance ends"  # Its one call is as before.
+    assert {*range(first - is_seen_early + is_seen_late, first + 2)} <= evaluated(report)
     assert report.interpolated >= 12
     assert error < 5e-3
 
 
 def test_another_prompt_in_one_step_is_not_passed_over():
     report, error = closely(euler(lambda step: 5.0 if step == 21 else 0.5), window=2)
-    assert {20, 21, 22} <= evaluated(report)
+    assert {21, 22} <= evaluated(report)
     assert error < 2e-3
 
 

@@ -3,8 +3,10 @@
 import itertools
 from collections import deque
 
+import loops
 import pytest
 import torch
+from applications import served
 from diffusers.models.attention_processor import Attention, AttnProcessor2_0
 from helpers import assert_same, batch_sizes, draw, seeded, use
 from torch import nn
@@ -159,3 +161,47 @@ def test_a_network_that_goes_by_the_size_of_a_later_batch(flaw):
 
     assert_same(speculate(loop, network, window=12).value, loop(network), 5e-3)
     assert 8 in rows[: rows.index(12)]
+
+
+@pytest.mark.parametrize("place", ["attribute", "class", "closure", "dict"])
+def test_a_cache_that_a_number_switches_on_between_requests(place):
+    class Cached(torch.nn.Module):
+        threshold, last = 0.0, None
+
+        def forward(self, x, sigma):
+            limit = self.threshold + outside + table["threshold"]
+            if limit and self.last and (x - self.last[0]).norm() < limit * x.norm():
+                return self.last[1]
+            self.last = (x, x.tanh()) if limit else None
+            return x.tanh()
+
+    network, outside, table = Cached(), 0.0, {"threshold": 0.0}
+    speculate(loops.euler, network, window=4)
+    if place in ("attribute", "class"):
+        (network if place == "attribute" else Cached).threshold = 0.3
+    outside, table["threshold"] = 0.3 * (place == "closure"), 0.3 * (place == "dict")
+    with pytest.raises(ValueError, match="does not support the forward of Cached"):
+        speculate(loops.euler, network, window=4)
+
+
+class Unbound:
+    __slots__ = ("name",)
+
+    def __getattr__(self, key):
+        raise TypeError("not bound to a table")
+
+
+class Lazy:
+    def __getattribute__(self, key):
+        raise RuntimeError("outside of a request")
+
+
+@pytest.mark.parametrize("kind", [Unbound, Lazy])
+def test_an_object_beside_the_network_is_asked_nothing(kind):
+    thing, pipe = kind(), served([])
+    vars(pipe)["thing"] = vars(pipe.unet)["thing"] = thing
+    assert_same(parallelize(pipe, window=4)(), pipe(), 5e-3)
+    assert (
+        speculate(loops.euler, lambda x, t: x.tanh() * (thing is not None), window=4).report.rounds
+        < 16
+    )

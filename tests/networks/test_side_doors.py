@@ -100,8 +100,8 @@ def test_on_several_devices(door, monkeypatch):
     assert all(text.startswith("Sampling sequentially") for text in said)
 
 
-def test_a_flag_that_another_thread_sets_during_a_rehearsal_is_not_lost(stock, monkeypatch):
-    job, run, steps = types.SimpleNamespace(is_cancelled=False), Scout._run, []
+def test_a_flag_that_another_thread_sets_during_a_replay_is_not_lost(stock, monkeypatch):
+    job, run, steps = types.SimpleNamespace(is_cancelled=False), Scout.calls, []
 
     def poll(layer, inputs):
         if job.is_cancelled:
@@ -111,13 +111,13 @@ def test_a_flag_that_another_thread_sets_during_a_rehearsal_is_not_lost(stock, m
         if steps == [0]:
             (button := threading.Thread(target=setattr, args=(job, "is_cancelled", True))).start()
             button.join()
-        run(*given)
+        return run(*given)
 
     def on_step(pipe, step, t, tensors):
         steps.append(step)
         return tensors
 
-    monkeypatch.setattr(Scout, "_run", press_and_run)
+    monkeypatch.setattr(Scout, "calls", press_and_run)
     stock.unet.register_forward_pre_hook(poll)
     with pytest.raises(InterruptedError):
         draw(parallelize(stock, window=4), steps=6, callback_on_step_end=on_step)

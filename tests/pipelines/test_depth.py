@@ -43,8 +43,8 @@ def test_the_diagonal_equals_plain_sweeps(stock, depth):
     with batch_sizes(stock.unet) as sizes:
         output = draw(parallelize(stock), depth=depth, guidance_scale=1, output_type="latent")
     assert_same(output.images, plain_sweeps(stock, 20, depth), 1e-3)
-    assert len(sizes) == output.report.rounds == 4 + depth
-    assert sum(sizes) == output.report.evaluations == 20 * (depth + 1)
+    assert len(sizes) == output.report.rounds == 1 + 4 + depth  # The first step makes the tape.
+    assert sum(sizes) == output.report.evaluations == 1 + 19 * (depth + 1)
 
 
 def test_depth_reaches_the_sequential_image_and_warns_until_then(stock):
@@ -69,9 +69,16 @@ def test_depth_on_other_tasks(task):
     assert_same(parallelize(pipe, depth=17)(**arguments, generator=seeded()).images, expected, 1e-3)
 
 
+def test_depth_with_a_controlnet_that_stops():
+    pipe, arguments = tiny.build("StableDiffusionControlNet")
+    arguments |= {"num_inference_steps": 8, "control_guidance_end": 0.5}
+    expected = use(pipe, "Picard")(**arguments, generator=seeded()).images
+    assert_same(parallelize(pipe, depth=9)(**arguments, generator=seeded()).images, expected, 1e-3)
+
+
 def test_a_callback_that_changes_the_prompt_is_refused(stock):
     def blank(pipe, step, timestep, tensors):
-        return {"prompt_embeds": 0 * tensors["prompt_embeds"]}
+        return {"prompt_embeds": (step < 1) * tensors["prompt_embeds"]}
 
     with pytest.raises(ValueError, match="Omit depth"):
         draw(

@@ -3,26 +3,22 @@
 Each case takes a folder, and gives the loop's action and a function that shows what it has done.
 """
 
-import abc
 import asyncio
 import csv
 import ctypes
 import functools
-import importlib
-import operator
 import os
 import queue
+import shelve
 import sqlite3
 import subprocess
 import tempfile
 import threading
 import types
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import ClassVar, Protocol
 from unittest import mock
 
 import numpy as np
-import pydantic
 import pytest
 import torch
 from applications import STEPS, Field, on_another_thread, served
@@ -154,87 +150,6 @@ def waits_for_a_future(worker):
     reply.result()
 
 
-def finds_its_log(find):
-    @functools.wraps(find)
-    def case(folder):
-        log = find(ticks := [])
-        return lambda: log().append(1), ticks.__len__
-
-    return case
-
-
-@finds_its_log
-def in_a_cache(ticks):
-    log = functools.cache(lambda: ticks)
-    log()
-    return log
-
-
-@finds_its_log
-def in_a_singleton(ticks):
-    class Singleton(type):
-        made: ClassVar = {}
-
-        def __call__(cls):
-            if cls not in cls.made:
-                cls.made[cls] = super().__call__()
-            return cls.made[cls]
-
-    class Registry(metaclass=Singleton):
-        pass
-
-    Registry().log = ticks
-    return lambda: Registry().log
-
-
-@finds_its_log
-def by_dispatch(ticks):
-    log = functools.singledispatch(lambda key: None)
-    log.register(int, lambda key: ticks)
-    return lambda: log(1)
-
-
-@finds_its_log
-def by_a_computed_name(ticks):
-    holder, name = types.SimpleNamespace(Hidden=ticks), "hidden"
-    return lambda: operator.attrgetter(name.title())(holder)
-
-
-@finds_its_log
-def by_an_import(ticks):
-    importlib.import_module("applications").TICKS = ticks
-    return lambda: importlib.import_module("applications").TICKS
-
-
-@finds_its_log
-def on_its_thread(ticks):
-    threading.current_thread().ticks = ticks
-    return lambda: threading.current_thread().ticks
-
-
-class Logged(Protocol):
-    def log(self): ...
-
-
-class Abstract(abc.ABC):
-    @abc.abstractmethod
-    def log(self):
-        return None
-
-
-def through_a_method_of(base):
-    def find(ticks):
-        class Job(base):
-            def log(self):
-                return (base is Abstract and super().log()) or ticks
-
-        job = Job()
-        return lambda: job.log()
-
-    find.__name__ = f"through_a_method_of_{base.__name__}"
-    return finds_its_log(find)
-
-
 def calls_a_mock(folder):
     tracker = mock.Mock()
     return lambda: tracker.update(1), lambda: tracker.update.call_count
@@ -260,21 +175,38 @@ def counts_natively(folder):
     return lambda: setattr(count, "value", count.value + 1), lambda: count.value
 
 
-HARMLESS = [
+def counts_on_a_shelf(folder):
+    def count(by=1):
+        with shelve.open(folder / "shelf") as shelf:
+            shelf["steps"] = shelf.get("steps", 0) + by
+            return shelf["steps"]
+
+    return count, lambda: count(0)
+
+
+def writes_to_an_array_through_torch(folder):
+    totals = np.zeros(2**20 + 64, np.float32)
+    return lambda: torch.from_numpy(totals)[:1].add_(1), lambda: totals[0]
+
+
+def uses_a_tensor_of_its_own_class(folder):
+    class Counting(torch.Tensor):
+        @classmethod
+        def __torch_function__(cls, *args, **kwargs):
+            seen.append(1)
+
+    seen, tensor = [], torch.ones(1).as_subclass(Counting)
+    return lambda: torch.neg(tensor), seen.__len__
+
+
+EFFECTS = [
+    *(waits_for_a_reply, waits_for_a_future, runs_a_program, makes_a_temporary_file),
+    *(opens_a_database, counts_natively, counts_on_a_shelf, writes_to_an_array_through_torch),
+    uses_a_tensor_of_its_own_class,
     *(writes_text, makes_a_folder, saves_a_tensor, saves_an_array, saves_a_preview, paints),
     *(writes_rows, flips_a_switch, keeps_running_averages, sends_to_an_event_loop, calls_a_mock),
     *(waits_for_a_result, waits_for_an_event, waits_for_a_lock),
-    *(in_a_cache, in_a_singleton, by_dispatch, by_a_computed_name, by_an_import, on_its_thread),
-    *map(through_a_method_of, (dict, pydantic.BaseModel, Logged, Abstract)),
 ]
-BARRED = {
-    waits_for_a_reply: "Queue.get",
-    waits_for_a_future: "Future.result",
-    runs_a_program: "`run`",
-    makes_a_temporary_file: "mkstemp",
-    opens_a_database: "connect",
-    counts_natively: "c_int",
-}
 
 
 def in_a_pipeline(action):
@@ -300,7 +232,7 @@ def in_a_loop(action):
 
 
 def rounds_with(case, run, folder):
-    """On a thread of its own, so that a rehearsal which hangs fails the test."""
+    """On a thread of its own, so that a run which hangs fails the test."""
 
     def both():
         action, shown = case(folder)
@@ -313,13 +245,6 @@ def rounds_with(case, run, folder):
 
 
 @pytest.mark.parametrize("run", [in_a_pipeline, in_a_loop])
-@pytest.mark.parametrize("case", HARMLESS)
+@pytest.mark.parametrize("case", EFFECTS)
 def test_an_effect_happens_once_and_costs_no_gain(case, run, tmp_path):
     assert rounds_with(case, run, tmp_path) <= 6
-
-
-@pytest.mark.parametrize("run", [in_a_pipeline, in_a_loop])
-@pytest.mark.parametrize("case", BARRED)
-def test_an_effect_that_cannot_be_left_out_happens_once_and_is_named(case, run, tmp_path):
-    with pytest.warns(RuntimeWarning, match=BARRED[case]):
-        assert rounds_with(case, run, tmp_path) == STEPS

@@ -22,7 +22,7 @@ MOST_ROUNDS = {
     "CogVideoXPipeline": 11,
     "LTXPipeline": 11,
     "SanaPipeline": 11,
-    "StableDiffusion3Pipeline:skip-layers": 10,
+    "StableDiffusion3Pipeline:skip-layers": 12,  # Python starts and stops its second call.
     "WanImageToVideoPipeline": 11,
     "WanImageToVideoPipeline:two-transformers": 11,
     "WanPipeline": 11,

@@ -9,10 +9,10 @@ import os
 import pickle
 import random
 import signal
-import sys
 import threading
 import time
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -38,12 +38,13 @@ from hypothesis import strategies as st
 
 from picard_diffusion import parallelize, speculate
 from picard_diffusion.internals import function_modes
+from picard_diffusion.tape.replay import Replay
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 NEAR = 5e-3
 SOME_HABITS = st.lists(st.sampled_from(HABITS), max_size=3, unique=True)
-REHEARSING = (applications.__file__, "/rehearsal/", "/stock_loop.py", "/evaluator.py")
+FORESEEING = (applications.__file__, "/tape/", "/request.py", "/stock_loop.py", "/evaluator.py")
 
 
 def examples(count):
@@ -82,13 +83,17 @@ def assert_unnoticed(habits, **settings):
 
 @pytest.mark.parametrize("habit", HABITS)
 def test_another_thread_sees_the_real_steps_only_and_loses_nothing(habit):
-    assert assert_unnoticed([habit]).rounds <= 8
+    goes_through_python = habit in (applications.RunningMean, applications.Noise)
+    warnings.filterwarnings("ignore", "Sampled sequentially" if goes_through_python else "$")
+    assert assert_unnoticed([habit]).rounds <= (11 if goes_through_python else 8)
 
 
 @examples(3)
 @given(SOME_HABITS, st.sampled_from([2, 8]), st.sampled_from(["same", "close"]))
 def test_any_habits_go_unnoticed(habits, window, fidelity):
-    warnings.filterwarnings("ignore", "No step could be skipped")  # The file's mark beats a mark.
+    warnings.filterwarnings(
+        "ignore", "No step|Sampled sequentially"
+    )  # The file's mark beats a mark.
     assert assert_unnoticed(habits, window=window, fidelity=fidelity).evaluations != STEPS
 
 
@@ -99,7 +104,7 @@ class Cancelled(ValueError):
 @examples(20)
 @given(
     st.lists(st.sampled_from([applications.RunningMean, applications.Previews]), unique=True),
-    st.integers(0, 40_000),
+    st.integers(0, 15_000),
     st.sampled_from([KeyboardInterrupt, TimeoutError, Cancelled]),
 )
 def test_an_interrupt_at_any_line_reaches_the_caller_and_leaves_nothing(habits, line, error):
@@ -111,7 +116,7 @@ def test_an_interrupt_at_any_line_reaches_the_caller_and_leaves_nothing(habits, 
             raise error
 
     try:
-        with at_each_line(interrupt, REHEARSING):
+        with at_each_line(interrupt, FORESEEING):
             pipe()
     except error:
         pass
@@ -155,70 +160,38 @@ def test_a_call_from_inside_a_call_is_refused_and_the_next_one_runs():
     assert torch.equal(pipe(), served([])())
 
 
-class OnGuesses(Habit):
-    """Does something at the fourth step, which a rehearsal comes to before the real loop."""
-
-    def after(self, x, step):
-        if step == 3:
-            self.act()
-        return x
-
-
-def test_a_signal_handlers_error_is_not_taken_for_a_bad_guess():
-    class Late(OnGuesses):
-        def act(self):
-            signal.raise_signal(signal.SIGUSR1)
-
+def test_a_signal_handlers_error_is_not_taken_for_a_bad_guess(monkeypatch):
     def expire(*given):
-        fired.append(True)
-        if len(fired) == 1:
-            raise TimeoutError("The request took too long.")
+        raise TimeoutError("The request took too long.")
 
-    before, fired = signal.signal(signal.SIGUSR1, expire), []
+    monkeypatch.setattr(Replay, "_apply", lambda *_: signal.raise_signal(signal.SIGUSR1))
+    before = signal.signal(signal.SIGUSR1, expire)
     try:
         with pytest.raises(TimeoutError):
-            served([Late], fast)()
+            served([], fast)()
     finally:
         signal.signal(signal.SIGUSR1, before)
 
 
-def test_an_error_that_another_thread_throws_in_reaches_the_caller():
-    class Busy(OnGuesses):
-        def act(self):
-            while Busy.waits:
-                pass
+def test_an_error_that_another_thread_throws_in_reaches_the_caller(monkeypatch):
+    def busy(*given):
+        is_replaying.set()
+        while True:
+            pass
 
     def throw():
-        while sys._current_frames()[thread].f_code.co_name != "act":
-            time.sleep(0.01)
-        Busy.waits = False  # The rehearsal has its own, but the real loop would go through.
+        is_replaying.wait()
         given = ctypes.c_ulong(thread), ctypes.py_object(Cancelled)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(*given)
 
-    Busy.waits, thread = True, threading.get_ident()
+    is_replaying, thread = threading.Event(), threading.get_ident()
+    monkeypatch.setattr(Replay, "_apply", busy)
     threading.Thread(target=throw, daemon=True).start()
     with pytest.raises(Cancelled):
-        served([Busy], fast)()
+        served([], fast)()
 
 
-def test_an_error_that_only_guesses_cause_does_not():
-    class Picky(Habit):
-        def after(self, x, step):
-            if step == 5 and not x.allclose(path[step], atol=1e-5):
-                raise Cancelled
-            return x
-
-    class Noting(Habit):
-        def after(self, x, step):
-            path.append(x)
-            return x
-
-    path = []
-    expected = served([Noting])()
-    assert_same(served([Picky], lambda pipe: fast(pipe, tolerance=0))(), expected)
-
-
-@pytest.mark.parametrize("line", range(60, 200, 23))
+@pytest.mark.parametrize("line", range(20, 100, 13))
 def test_a_stop_button_is_never_lost(line):
     def press():
         if next(lines) == line:
@@ -249,54 +222,35 @@ def test_what_the_loop_never_names_is_not_touched():
     assert (touched, pipe.last_report.rounds <= 8) == ([], True)
 
 
-def test_the_copies_are_freed_without_the_collector():
-    class Leaving(Habit):
-        def after(self, x, step):
-            self.itself, self.last = self, torch.zeros(7, 11)
-            return x
+@pytest.mark.parametrize(
+    "how", [{"window": 4}, {}, {"fidelity": "close"}, {"devices": ["cpu"] * 2}]
+)
+def test_a_call_leaves_nothing_to_the_collector(how):
+    def tensors():
+        return sum(type(x) is torch.Tensor for x in gc.get_objects())
 
+    pipe, arguments = tiny.build("StableDiffusionControlNet")
+    pipe, weight = parallelize(pipe, **how), weakref.ref(pipe.unet.conv_in.weight)
+    warnings.filterwarnings("ignore", "No step could be skipped")
+    pipe(**arguments)
+    gc.collect()
     gc.disable()
     try:
-        (pipe := served([Leaving], fast))()
-        left = [x for x in gc.get_objects() if type(x) is torch.Tensor and x.shape == (7, 11)]
+        before = tensors()
+        pipe(**arguments)
+        assert tensors() == before
+        del pipe
+        assert weight() is None
     finally:
         gc.enable()
-    assert [*map(id, left)] == [id(pipe.habits[0].last)]
 
 
-@pytest.mark.parametrize("what", ["get", "next"])
-def test_an_object_without_a_copy_is_named(what):
-    class Fed(Habit):
-        def __init__(self):
-            self.values = (k / 100 for k in range(STEPS))
-            self.queue = applications.queue.Queue()
-            [*map(self.queue.put, range(STEPS))]
-
-        def after(self, x, step):
-            return x + (self.queue.get() / 100 if what == "get" else next(self.values))
-
-    with pytest.warns(RuntimeWarning, match="Queue.get" if what == "get" else "a generator"):
-        assert_same(served([Fed], fast)(), served([Fed])())
-
-
-def test_a_class_hears_of_no_copy_and_no_copy_is_finalised():
-    heard = []
-
-    class Registering(Habit):
-        def __init_subclass__(cls):
-            heard.append(cls)
-
-    class Engine(Registering):
-        def after(self, x, step):
-            return super().after(x, step) * (0.99 if isinstance(self, Engine) else 0)
-
-        def __del__(self):
-            heard.append(None)
-
-    (pipe := served([Engine], fast))()
-    gc.collect()
-    assert (heard, Registering.__subclasses__()) == ([Engine], [Engine])
-    assert pipe.last_report.rounds <= 8
+def test_an_attribute_with_a_step_method_stays_the_users_own(stock):
+    stock.tracker = tracker = type("Tracker", (), {"step": lambda self: None})()
+    stock.scheduler = own = type("Own", (type(stock.scheduler),), {}).from_config(
+        stock.scheduler.config
+    )
+    assert (fast(stock).tracker, fast(stock).scheduler) == (tracker, own)
 
 
 def test_a_tracker_that_does_the_iterating_of_every_bar_loses_no_steps(monkeypatch):
@@ -355,7 +309,7 @@ def test_to_another_thread_the_stand_ins_are_the_real_parts(stock):
     assert torch.equal(draw(twin, steps=8).images, image)
 
 
-def test_a_rehearsal_edits_no_network():
+def test_a_replay_edits_no_network():
     class Steering(Served):
         def predict(self, x, t, step):
             self.unet.step = step

@@ -88,7 +88,7 @@ def test_an_object_with_state_takes_the_real_steps_only(held_by):
 
 class Jittering(Community):
     def advance(self, noise, t, x):
-        jitter = self.dice.random() * torch.randn(x.shape, generator=self.generator)
+        jitter = (1 + self.dice.random() / 50) * torch.randn(x.shape, generator=self.generator) / 2
         return super().advance(noise, t, x) + 0.1 * jitter
 
 
@@ -149,11 +149,8 @@ class Previewing(Community):
         return super().advance(noise, t, x)
 
 
-def test_a_loop_that_decodes_at_every_step_runs_in_turn_and_says_why():
-    pipe, arguments = build(Previewing)
-    parallel = run(parallelize(pipe, window=4), arguments, 6)
-    assert parallel.faults(run(pipe, arguments, 6)) == []
-    assert "`vae.decode` between steps" in parallel.warnings[0]
+def test_a_loop_that_decodes_at_every_step_gains_and_decodes_once():
+    assert_parity(lambda: build(Previewing))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import math
 
 import accelerate
+import numpy as np
 import pytest
 import tiny
 import torch
@@ -126,13 +127,11 @@ def test_the_stock_image_at_zero_tolerance(name, build, scheduler, config, extra
     assert output.report.steps == len(stock_sizes)
     has_scales = "control_guidance_end" in extra  # Each scale of a ControlNet has its own batch.
     assert output.report.rounds == len(sizes) or has_scales
-    # A guess may leave the latents as they are, and then counts with the step before it.
-    uncounted = sum(sizes) / stock_sizes[0] - output.report.evaluations
-    assert 0 <= uncounted <= (2 if scheduler == "PNDM" else 0)
+    assert sum(sizes) == stock_sizes[0] * output.report.evaluations
 
 
 @every_case
-def test_true_outputs_rehearse_the_stock_inputs(name, build, scheduler, config, extra, monkeypatch):
+def test_true_outputs_foresee_the_stock_inputs(name, build, scheduler, config, extra, monkeypatch):
     """With a perfect predictor, every step that was evaluated ahead is the one the loop asks for.
 
     So this also checks the rows of a batch beyond its first step, which zero tolerance discards.
@@ -142,10 +141,12 @@ def test_true_outputs_rehearse_the_stock_inputs(name, build, scheduler, config, 
     with denoiser(pipe).register_forward_hook(lambda _, __, output: truth.append(Flat.of(output))):
         expected, _ = run(pipe, arguments)
 
-    monkeypatch.setattr(Guesser, "__call__", lambda self, call: truth[call.index])
+    monkeypatch.setattr(Guesser, "__call__", lambda self, call: truth[call.step])
     output, _ = run(parallelize(pipe, window=4, tolerance=1e-2), arguments)
 
-    assert output.report.rounds == 1 + math.ceil((len(truth) - 1) / 4)
+    # No tensor shows where a ControlNet starts or stops, so each such change may cost a round.
+    changes = np.size(extra.get("control_guidance_end", [])) * 2
+    assert 0 <= output.report.rounds - 1 - math.ceil((len(truth) - 1) / 4) <= changes
     assert_same(output.images, expected.images)
 
 

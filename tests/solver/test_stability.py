@@ -53,10 +53,11 @@ def test_stages_that_go_back_and_forth_in_time_are_no_zigzag():
 
     def loop(network):
         x = torch.randn(1, 32, generator=seeded())
-        for k in range(8):
+        each = iter(torch.tensor([[(k + part) / 8] for k in range(8) for part in times]))
+        for _ in range(8):
             slope = 0 * x
             for part in times:
-                slope = network(x + part * slope / 8, torch.tensor([(k + part) / 8]))
+                slope = network(x + part * slope / 8, next(each))
             x = x + slope / 8
         return x
 

@@ -30,14 +30,12 @@ class Costs:
     Attributes:
         rows: The pieces into which one step can be cut.
         seconds: The best time of a round at each width that was timed.
-        rehearsing: Seconds for a round's rehearsal, beyond those for its steps.
         skips: Whether steps may be interpolated.
     """
 
     rows: int
     workers: int
     seconds: dict[int, float] = field(default_factory=dict)
-    rehearsing: float = 0.0
     skips: bool = False
 
     @property
@@ -63,7 +61,7 @@ class Costs:
         """The expected gain over evaluating every step in turn."""
         if window == 1 and not self.skips:
             return 1.0
-        each = self.of(window) + window * _OWN_SECONDS + self.rehearsing
+        each = self.of(window) + window * _OWN_SECONDS
         walks = 3 * steps * _OWN_SECONDS if self.skips else 0
         return steps * self.of(1) / (expected_rounds(steps, window, self.skips) * each + walks)
 

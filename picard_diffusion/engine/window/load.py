@@ -9,7 +9,7 @@ _MUCH = 0.25  # Of the time that was measured.
 
 
 class Load:
-    """How long this thread ran, and how long it waited for a core, during a block.
+    """How long this thread ran, and how long it waited for a core, during its blocks.
 
     Only Linux tells. Elsewhere every machine seems quiet.
     """
@@ -22,7 +22,7 @@ class Load:
 
     def __exit__(self, *error: object) -> None:
         (ran, waited), (ran_before, waited_before) = _so_far(), self._start
-        self.ran, self.waited = ran - ran_before, waited - waited_before
+        self.ran, self.waited = self.ran + ran - ran_before, self.waited + waited - waited_before
 
     def has_spoilt(self, seconds: float) -> bool:
         """Whether the block took that long for want of a core, and not because of its device."""

@@ -20,7 +20,7 @@ from .timings import Timings
 
 logger = logging.getLogger("picard_diffusion")
 
-USUAL_STEPS = 50  # For a loop whose length is not known, and not worth finding out.
+USUAL_STEPS = 50  # For a loop whose length is not known.
 ONE_DEVICE = 0  # In place of a window: leave the threads out, and choose again.
 _FEW_STEPS = 20  # That a shorter loop gains little is not the threads' fault.
 _CHEAP_SECONDS = 0.1  # Ten such rounds fit into the one second that timing may always take.
@@ -117,7 +117,7 @@ class AutomaticWindow:
             return self.keep(request, costs.best_window(steps))
         timings.write()  # Nothing new, but the user hears now if the folder takes no files.
         seconds = _SMALL_NETWORK if is_small else {}
-        window = Costs(costs.rows, 1, seconds, costs.rehearsing, costs.skips).best_window(steps)
+        window = Costs(costs.rows, 1, seconds, costs.skips).best_window(steps)
         if len(_doubtful_windows) < _SETTLED:
             _doubtful_windows[timings.path, request] = window
         return window

@@ -28,6 +28,7 @@ from ...objects.full_reach import FullReach
 from ...objects.names import usage_of
 from ...objects.origins import is_library_module, is_our_module, is_standard_module
 from ...objects.standin import StandIn, real
+from ...objects.variables import MISSING, peek
 from .devices import cannot_copy
 from .weights import Weights
 
@@ -190,8 +191,8 @@ class _Pickler(pickle.Pickler):
             networks = {name: held[name] for name in held if name in self.named}
             return _filled(_PipelineView, (weakref.ref(value),), networks)
         if kind.__new__ is object.__new__:
-            slots = {name: getattr(value, name) for name in slots_of(kind) if hasattr(value, name)}
-            return _filled(object.__new__, (kind,), getattr(value, "__dict__", {}) | slots)
+            slots = {k: x for k in slots_of(kind) if (x := peek(value, k, MISSING)) is not MISSING}
+            return _filled(object.__new__, (kind,), peek(value, "__dict__", {}) | slots)
         return _own_pickle(value)
 
     def _tensor(self, tensor: Any) -> Any:

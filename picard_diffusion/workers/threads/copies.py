@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ...objects.classes import is_pipeline
 from ...objects.modes import ThreadSettings, own_stream
+from ...objects.variables import is_a
 from ..evaluation import Networks
 from .blueprint import Blueprint
 from .devices import USE_A_LAUNCHER
@@ -142,7 +143,7 @@ def copies_of(owner: Any) -> Replicas:
     """
     if id(holder := _holder_of(owner)) in _by_holder:
         return _by_holder[id(holder)]
-    parts = [id(x) for x in getattr(owner, "__dict__", {}).values() if isinstance(x, nn.Module)]
+    parts = [id(x) for x in getattr(owner, "__dict__", {}).values() if is_a(x, nn.Module)]
     key = getattr(holder, "devices", None), frozenset(parts)
     is_shared = is_pipeline(type(owner))
     return _held_by(holder, _by_networks.setdefault(key, Replicas()) if is_shared else Replicas())

@@ -1,0 +1,143 @@
+"""Hand-written samplers against their plain runs: those that gain, and those that are told why not."""
+
+import gc
+
+import pytest
+import samplers
+import simulated
+import torch
+from helpers import assert_same, seeded
+from loops import Denoiser
+from samplers import FORESEEN, SIGMAS, STEPS, UNFORESEEN
+
+from picard_diffusion import speculate
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def run(loop, network=None, **settings):
+    """The report, once the value and the global stream have been held against the plain loop's."""
+    network = network or Denoiser()
+    torch.manual_seed(0)
+    expected, state = loop(network), torch.get_rng_state()
+    torch.manual_seed(0)
+    result = speculate(loop, network, **{"window": 4} | settings)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert_same(result.value, expected, 0.01 if "fidelity" in settings else 3e-3)
+    return result.report
+
+
+@pytest.mark.parametrize("name", FORESEEN)
+def test_a_sampler_gains(name):
+    report = run(FORESEEN[name])
+    is_noisy = name in ("with_global_noise", "Euler a")
+    assert report.steps == STEPS
+    assert report.rounds <= (14 if is_noisy else 12 if name == "linear_multistep" else 10)
+
+
+@pytest.mark.parametrize("name", ["by_tolist", "by_a_range_with_numpy", "in_place", "DPM++"])
+def test_a_sampler_skips_steps(name):
+    assert run(FORESEEN[name], window=1, fidelity="close").rounds <= 18
+
+
+@pytest.mark.parametrize("settings", [{}, {"window": 1, "fidelity": "close"}], ids=str)
+@pytest.mark.parametrize("loop", UNFORESEEN)
+def test_one_that_cannot_be_foreseen_is_right_and_is_told_what_to_change(loop, settings):
+    with pytest.warns(RuntimeWarning, match=UNFORESEEN[loop]) as said:
+        run(loop, **settings)
+    assert len(said) == 1
+
+
+class Counted(torch.nn.Module):
+    """Has an embedding for each step, and none beyond."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = torch.nn.Embedding.from_pretrained(torch.linspace(0, 1, STEPS)[:, None])
+
+    def forward(self, x, step):
+        return x.roll(1, 1).tanh() + self.table(step)
+
+
+def counting_up(device="cpu"):
+    def loop(network):
+        x = torch.randn(1, 16, generator=seeded()).to(device)
+        for step in range(STEPS):
+            x = x - network(x, torch.full((1,), step, device=device)) / STEPS
+        return x
+
+    return loop
+
+
+def test_a_call_past_an_unseen_end_does_no_harm():
+    assert run(counting_up(), Counted()).rounds <= 12
+
+
+def test_on_a_gpu_an_unseen_end_must_be_given():
+    with simulated.gpu():
+        loop, network = counting_up("cuda"), Counted().to("cuda")
+        with pytest.warns(RuntimeWarning, match="pass steps= to speculate"):
+            assert run(loop, network).rounds == STEPS
+        report = run(loop, network, steps=STEPS)
+    assert report.rounds <= 9
+    assert max(steps[-1] for steps in report.wavefront) == STEPS - 1
+
+
+def test_a_count_that_falls_never_turns_negative():
+    def loop(network):
+        x = torch.randn(1, 16, generator=seeded())
+        for step in reversed(range(STEPS)):
+            x = x - network(x, torch.LongTensor([step])) / STEPS
+        return x
+
+    report = run(loop, Counted())
+    assert (report.rounds <= 9, report.wavefront[-1][-1]) == (True, STEPS - 1)
+
+
+@pytest.mark.parametrize("steps", [0, 2.5, "24"])
+def test_bad_steps_are_named(steps):
+    with pytest.raises(ValueError, match="steps must be"):
+        speculate(samplers.by_an_index, Denoiser(), steps=steps)
+
+
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_compiled_update_runs_as_it_would(fullgraph):
+    update = torch.compile(
+        lambda x, y, r: x + r * (x - y), backend="aot_eager", fullgraph=fullgraph
+    )
+
+    def loop(network):
+        x = samplers.start()
+        for i in range(STEPS):
+            x = update(x, network(x, SIGMAS[i]), SIGMAS[i + 1] / SIGMAS[i] - 1)
+        return x
+
+    assert run(loop).rounds <= 10
+
+
+def test_the_tape_holds_no_intermediate_tensor():
+    def loop(network):
+        x = samplers.start()
+        for i in range(STEPS):
+            wide = (x - network(x, SIGMAS[i]))[:, :, None].repeat(1, 1, 77)
+            x, wide = x + (SIGMAS[i + 1] / SIGMAS[i] - 1) * wide.mean(2), None
+            if i % 6 == 5:
+                held.extend(
+                    t for t in gc.get_objects() if type(t) is torch.Tensor and t.shape[2:] == (77,)
+                )
+        return x
+
+    held = []
+    assert (run(loop).rounds <= 10, held) == (True, [])
+
+
+def test_a_mode_that_the_loop_enters_around_its_call_keeps_its_place():
+    def loop(network):
+        def call(x, sigma):
+            with torch.device("cpu"):
+                return network(x, sigma)
+
+        return samplers.by_an_index(call)
+
+    assert run(loop).rounds <= 10
+    assert torch.overrides._get_current_function_mode_stack() == []
