@@ -116,6 +116,10 @@ class Drafts:
         changed = [k for k, (one, other) in pairs if one is not other]
         return call.surprise_among(changed if call.shapes == draft.call.shapes else [-1])
 
+    def shows_a_high_gain(self, call: Call) -> bool:
+        """Whether the present call's miss would be read as the work of a sensitive sampler."""
+        return self._acceptance.is_high(call.step, self._misses)
+
     def accept(self, call: Call) -> Flat | None:
         """The answer to the present call, if one was evaluated near its latents.
 
@@ -215,8 +219,12 @@ class Drafts:
 
     def _copied(self, flat: Flat, key: Key, earlier: list[Call], read: Read) -> Call:
         draft = self._drafts.get(key)
-        own = snapshot(flat, [draft.call, *earlier] if draft else earlier, read)
-        return self.finder.located(Call(own, *key))
+        call, earlier = (
+            self.finder.located(Call(flat, *key)),
+            [draft.call, *earlier] if draft else earlier,
+        )
+        call.flat = snapshot(flat, earlier, read, moving=() if call.place else call.boxes)
+        return call
 
     def _miss_norms(self, flat: Flat, evaluated: Call) -> list[Tensor]:
         """`Miss.norms` for each argument with latents. Values outside its box count too."""

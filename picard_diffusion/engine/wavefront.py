@@ -95,7 +95,7 @@ class Wavefront:
         """An answer that needs no new round, and the error that it leaves."""
         if self._spans and (known := self._spans.answer(call)):
             return known
-        if self._acceptance.has_rejected(call.step - 1) and not self.scout.program.is_exact:
+        if self._drafts.shows_a_high_gain(call) and not self.scout.program.is_exact:
             self._acceptance.see_leftover([], 0)  # The miss may be the tape's, and no gain.
         with call.outside_autocast():
             answer = self._drafts.accept(call)

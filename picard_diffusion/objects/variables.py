@@ -1,5 +1,6 @@
 """Reading, comparing and writing back one variable or one container."""
 
+import functools
 from collections import OrderedDict, deque
 from types import CellType, WrapperDescriptorType
 from typing import Any
@@ -55,12 +56,14 @@ def cell_contents(cell: CellType) -> Any:
 
 def peek(thing: Any, name: str, default: Any = None) -> Any:
     """As `getattr`, but it never asks the object's own `__getattr__`, which may raise or act."""
+    kind: Any = type(thing)
     try:
-        return _native_lookup(type(thing))(thing, name)
+        return _native_lookup(kind)(thing, name)
     except AttributeError:
         return default
 
 
+@functools.lru_cache(maxsize=1024)
 def _native_lookup(kind: type) -> Any:
     lookups = (vars(base).get("__getattribute__") for base in kind.__mro__)
     return next(lookup for lookup in lookups if type(lookup) is WrapperDescriptorType)

@@ -1,6 +1,6 @@
 """A call of the network, copied out of the loop's reach."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -108,16 +108,19 @@ def checked(flat: Flat) -> Flat:
     return flat
 
 
-def snapshot(flat: Flat, earlier: Iterable[Call], read: Read = read) -> Flat:
+def snapshot(
+    flat: Flat, earlier: Iterable[Call], read: Read = read, moving: Container[int] = ()
+) -> Flat:
     """A private copy. A leaf that equals the same argument of an earlier call is that very object.
 
     So conditioning is kept and sent once, and `is` tells what has not changed. The first of the
     earlier calls that has an equal leaf gives it. `read` is called once, with all the verdicts.
+    The leaves at the `moving` positions are taken to be new.
     """
     others = [call.flat.leaves for call in earlier if call.flat.layout is flat.layout]
     leaves, candidates, verdicts = [*flat.leaves], list[tuple[int, Any]](), list[bool | Tensor]()
     unmatched = [k for k, leaf in enumerate(leaves) if leaf is not None and type(leaf) is not bool]
-    for position in unmatched:
+    for position in (k for k in unmatched if k not in moving):
         for candidate in {id(other[position]): other[position] for other in others}.values():
             candidates.append((position, candidate))
             verdicts.append(verdict := equal(leaves[position], candidate))

@@ -131,6 +131,11 @@ class Acceptance:
         """Whether this step was rejected, and the gain that it shows is still to be measured."""
         return self._rejected is not None and self._rejected[0] == step
 
+    def is_high(self, step: int, misses: list[Miss]) -> bool:
+        """Whether these misses, after a rejected step, would show more than the usual gain."""
+        last, distance = self._rejected or (step, 0.0)
+        return last == step - 1 and any(x.distance > _USUAL_GAIN * distance for x in misses)
+
     def see_leftover(self, misses: list[Miss], resolution: float) -> None:
         """Measure the gain from the misses of the step after the rejected one, if any."""
         rejected, self._rejected, floor = self._rejected, None, self._floor(resolution)

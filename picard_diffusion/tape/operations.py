@@ -16,9 +16,7 @@ from ..objects.rng import DRAWS
 _IN_PLACE = re.compile(r".*[^_]_|__(setitem|i(?!n[dtv])[a-z]+)__")
 _WRITES_ITS_STATISTICS = re.compile("batch_norm|instance_norm|embedding")
 #: These draw where no generator can be passed, run the user's functions, or need a graph.
-_NEVER = re.compile(
-    "rrelu|gumbel|fractional|attention|lstm|gru|rnn|^(apply_|map2?_|grad|__set__)$"
-)
+_NEVER = re.compile("rrelu|gumbel|fractional|attention|lstm|gru|rnn|^(apply_|map2?_|grad|__set__)$")
 
 
 class Role(Enum):
@@ -64,6 +62,7 @@ class Operation:
 
     Attributes:
         kind: The function and the outline of its arguments, by which two steps are lined up.
+            Where they hold no container, that is their count and the names of the keywords.
         given: A `Value` for each tensor, and all else as it was.
         made: A `Value` for each tensor or float, and all else as it was.
         writes: How many of the first leaves it may write to.

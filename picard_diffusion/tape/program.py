@@ -58,7 +58,11 @@ class Program:
         self._makers = {x: op for op in tape for x in op.made if type(x) is Value}
         self._successors: dict[Any, Any] = {}
         self._predecessors: dict[Any, Any] = {}
-        self._follow_values()
+        self._follow_values(0)
+        made = {x for op in turns.tape for x in op.made if type(x) is Value}
+        changing = self._predecessors.keys() - self._successors.keys() - made
+        for age in range(1, 1 if all(map(self._is_explained, changing)) else _AGES):
+            self._follow_values(age)
         needed = self._needed(tape)
         self.instructions = [self._instruction(op) for op in tape if op in needed]
         calls = sum(op.role is Role.CALL for op in tape)
@@ -86,16 +90,23 @@ class Program:
         is_iterated = operation.made and getattr(operation.made[0], "is_a_row", False)
         return not is_iterated or operation.made[0].step >= 0 or operation in self._turns.pairs(0)
 
-    def _follow_values(self) -> None:
+    def _follow_values(self, age: int) -> None:
         """Where two turns line up, they show what each value becomes."""
-        pairs = [pair for age in range(_AGES) for pair in self._turns.pairs(age).items()]
-        for leaves, kinds in (("made", (Value,)), ("given", (Value, str))):
-            for later, earlier in pairs:
-                for new, old in zip(getattr(later, leaves), getattr(earlier, leaves), strict=False):
-                    if type(new) is type(old) in kinds and new != old:
-                        self._predecessors.setdefault(new, old)
-                        if leaves == "given" or new.get() is not None:  # Else the loop drops it.
-                            self._successors.setdefault(old, new)
+        pairs = self._turns.pairs(age).items()
+        made = [x for later, earlier in pairs for x in zip(later.made, earlier.made, strict=False)]
+        given = [
+            x for later, earlier in pairs for x in zip(later.given, earlier.given, strict=True)
+        ]
+        for number, (new, old) in enumerate(made + given):
+            if new is not old and type(new) is type(old) in (Value, str) and new != old:
+                self._predecessors.setdefault(new, old)
+                if number >= len(made) or (type(new) is Value and new.get() is not None):
+                    self._successors.setdefault(old, new)  # Else the loop has dropped it.
+
+    def _is_explained(self, value: Any) -> bool:
+        """Whether the last two turns are enough to tell what a changing value becomes."""
+        old = self._predecessors[value]
+        return type(value) is Value and value.series is not None and value.place == old.place + 1
 
     def _needed(self, tape: list[Operation]) -> set[Operation]:
         """All that leads to a call or a guard, moves a stream or a scheduler, or alters those."""
@@ -232,9 +243,7 @@ def _is_a_number(tensor: Any) -> bool:
 def _length_indexed(operation: Operation, position: int) -> int:
     """The rows of the table into which this leaf is the first index, or else 0."""
     function, outline = operation.kind
-    is_first = position == 1 or (
-        position == 2 and type(outline) is tuple and slice in _kinds(outline)
-    )
+    is_first = position == 1 or (position == 2 and outline[0] is tuple and slice in _kinds(outline))
     if not is_first or getattr(function, "__name__", "") != "__getitem__":
         return 0
     table = operation.given[0]

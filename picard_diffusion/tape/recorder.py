@@ -160,10 +160,11 @@ class Recorder(TorchFunctionMode):
     def _note(
         self, role: Role, function: Any, args: Any, kwargs: Any, result: Any, writes: int = 0
     ) -> None:
-        leaves, outline = args, len(args)
+        leaves = [*args, *kwargs.values()]
+        outline: Any = len(args), *kwargs
         if self._holds_all and self.segments:
-            self._first_step += leaves_of(args)
-        if kwargs or not _CONTAINERS.isdisjoint(map(type, args)):
+            self._first_step += leaves_of(leaves)
+        if not _CONTAINERS.isdisjoint(map(type, leaves)):
             outline = outline_of((args, kwargs), leaves := [], opened)
         given, step = [*map(self._value_of, leaves)], -1
         for value in given:
@@ -194,7 +195,7 @@ class Recorder(TorchFunctionMode):
     def _note_seed(self, generator: torch.Generator) -> None:
         """Seeding is no operation of torch's, but a new seed shows at the next draw."""
         if (seed := generator.initial_seed()) not in self._seeds and self._step > 0:
-            self._operations.append(Operation(Role.SEED, (Role.SEED, 2), [generator, seed], []))
+            self._operations.append(Operation(Role.SEED, (Role.SEED, (2,)), [generator, seed], []))
         self._seeds.add(seed)
 
     def _note_unseen(self, given: list[Any], results: list[Any]) -> None:

@@ -109,7 +109,10 @@ class Replay:
                 self._copy_memory_of(slot)
             leaves = [self._slots[k] for k in given]
         function, outline = operation.kind
-        args, kwargs = (leaves, {}) if type(outline) is int else built(outline, iter(leaves))
+        if type(count := outline[0]) is int:
+            args, kwargs = leaves[:count], dict(zip(outline[1:], leaves[count:], strict=True))
+        else:
+            args, kwargs = built(outline, iter(leaves))
         if operation.role is Role.METHOD:
             return self._run_method(operation, args, kwargs)
         if operation.role is Role.DRAW:
