@@ -2,12 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 QUANTISED := .venv/.quantised
+NEWEST := build/python3.14
 
 # Python compiles and stores only the modules that it imports, which is a minute quicker than pip
 # compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo gpu-check sweep test test-all test-hub lint wheel-check
+.PHONY: demo gpu-check sweep test test-all test-hub test-newest-python lint wheel-check
 
 demo: $(READY)
 	$(BIN)/python scripts/demo.py
@@ -20,6 +21,9 @@ test-all: $(QUANTISED)
 
 test-hub: $(READY)
 	HF_HUB_OFFLINE=0 $(BIN)/pytest -q -m hub tests/solver
+
+test-newest-python: $(NEWEST)/.ready
+	OMP_NUM_THREADS=1 $(NEWEST)/bin/python -m pytest -q -m "not slow" tests/tape tests/pipelines/test_families.py
 
 # It installs nothing, since a machine with a GPU often has its own torch and no network.
 gpu-check:
@@ -43,4 +47,10 @@ $(READY): pyproject.toml constraints.txt
 
 $(QUANTISED): requirements-quantised.txt $(READY)
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --requirement $<
+	touch $@
+
+# conda-forge has a CPU build of torch for that Python.
+$(NEWEST)/.ready: pyproject.toml
+	micromamba create --yes --quiet --prefix ./$(NEWEST) --channel conda-forge python=3.14 pytorch-cpu pip
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile --editable . ftfy pytest sentencepiece
 	touch $@

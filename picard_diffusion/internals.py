@@ -83,10 +83,6 @@ def function_modes() -> list[Any]:
     return torch.overrides._get_current_function_mode_stack()
 
 
-def innermost_function_mode() -> Any:
-    return torch.overrides._get_current_function_mode()
-
-
 def pop_function_mode() -> Any:
     return torch.overrides._pop_mode()
 

@@ -111,7 +111,7 @@ def test_function_modes():
         [mode] = internals.function_modes()
         assert isinstance(mode, internals.DefaultDevice)
         assert mode.device.type == "meta"
-        assert internals.innermost_function_mode() is mode is internals.pop_function_mode()
+        assert mode is internals.pop_function_mode()
         is_off = torch.zeros(1).is_cpu
         internals.push_function_mode(mode)
         assert is_off

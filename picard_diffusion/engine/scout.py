@@ -10,7 +10,7 @@ from ..objects.flat import CannotParallelize, Flat, is_float
 from ..objects.modes import device_of
 from ..rounds.call import Answered, Call, snapshot
 from ..rounds.comparisons import Comparisons
-from ..tape.program import Program
+from ..tape.program import UNSEEN, Program
 from ..tape.recorder import Recorder
 from ..tape.replay import Replay, RunMethod
 from .continuity import Step
@@ -44,10 +44,12 @@ class Scout:
         self._program: Program | None = None
         self._copies: dict[int, Tensor] = {}
         self._shapes: set[Any] = set()
+        self._is_blind = False  # Whether the latents have moved by no operation of the tape.
 
     def real_call(self, flat: Flat) -> Call:
         """A numbered copy of the real loop's next call, which becomes the present one."""
-        call = self._drafts.real_call(flat, self._recorder.follows_an_answer(flat))
+        call = self._drafts.real_call(flat, follows := self._recorder.follows_an_answer(flat))
+        self._is_blind = not (follows or call.place or call.boxes)
         self._recorder.call(flat, call)
         pairs = zip(flat.leaves, call.flat.leaves, strict=True)
         self._program, self._copies = None, {id(x): own for x, own in pairs if type(x) is Tensor}
@@ -59,6 +61,11 @@ class Scout:
         """The turn of the loop that has led to the present call."""
         self._program = self._program or Program(self._recorder)
         return self._program
+
+    @property
+    def doubt(self) -> str | None:
+        """What the user could change, if something in the last turn has followed no rule."""
+        return self.program.doubt or (UNSEEN if self._is_blind else None)
 
     def length(self, present: Call) -> int | None:
         """The loop's steps, as far as the tape shows its end."""

@@ -51,6 +51,7 @@ class Wavefront:
         self._pace: Pace | None = None
         self.steps, self.met_nan, self._knows_noise = 0, False, False
         self._first_seconds, self._obstacles = 0.0, Counter[str]()
+        self._stalled_rounds = 0
 
     @property
     def window(self) -> int:
@@ -147,16 +148,22 @@ class Wavefront:
         wanted = spans.plan(present, width) if spans else range(present.step, present.step + width)
         if not pace:
             return [present]
-        if doubt := self.scout.program.doubt:
-            self._obstacles[doubt] += 1
-            if self._looks_ahead and not present.boxes:  # The tape cannot follow the latents.
-                if self._obstacles[doubt] >= _OFTEN:
-                    raise CannotParallelize(f"the loop cannot be foreseen: {doubt}")
-                return [present]
+        if self._note_doubt(present) and not present.boxes:  # The tape cannot follow the latents.
+            return [present]
         is_striding, last = wanted[-1] >= present.step + width, spans.last_step if spans else None
         return self.scout.comparisons.checked(
             lambda: self.scout.calls(present, wanted, Guesser(self._drafts, is_striding), last)
         )
+
+    def _note_doubt(self, present: Call) -> bool:
+        """Whether the tape has a gap. It gives up if that has stalled the last rounds."""
+        doubt, history = self.scout.doubt, self._evaluator.history
+        is_stalled = doubt is not None and present.step <= history[-1][0] + 1
+        self._stalled_rounds = self._stalled_rounds + 1 if is_stalled else 0
+        if self._stalled_rounds == 2 * _OFTEN and self._looks_ahead:
+            raise CannotParallelize(f"the loop could not be foreseen: {doubt}")
+        self._obstacles.update([doubt] if doubt else [])
+        return doubt is not None
 
     def _start(self, second: Call) -> None:
         """Choose the window, now that the first step has been timed and recorded."""

@@ -75,7 +75,7 @@ def numbers_read_by(watch: NetworkWatch) -> frozenset[Any]:
     if not survey.code:
         return frozenset()
     own = (x for x in (*survey.parts, *survey.processors) if is_foreign_module(type(x).__module__))
-    held = [
+    held: list[Any] = [
         (k, key, vars(x).get(key))
         for k, x in enumerate(own)
         for key in vars(x).keys() & reach.names

@@ -65,17 +65,6 @@ def usage_of(code: CodeType) -> Usage:
     return Usage(*map(frozenset, found), computes_names)  # type: ignore[call-arg,arg-type]
 
 
-@functools.lru_cache(maxsize=4096)
-def names_in(code: CodeType) -> frozenset[str]:
-    """All its globals and attributes, and the strings that it might give to `getattr`.
-
-    This reads no instruction, so it is quick enough for a library's code.
-    """
-    inner = (names_in(x) for x in code.co_consts if type(x) is CodeType)
-    words = (x for x in code.co_consts if type(x) is str and x.isidentifier())
-    return frozenset(code.co_names).union(words, *inner)
-
-
 def _is_attribute(instruction: dis.Instruction) -> bool:
     return instruction.opname.endswith(("_ATTR", "_METHOD", "IMPORT_FROM"))
 

@@ -22,10 +22,11 @@ def is_stock_stepper(value: Any) -> bool:
 
 def _is_stock(value: Any) -> bool:
     """Whether diffusers or this package wrote all of its code."""
-    is_patched = any(map(is_foreign_function, vars(value).values())) or "step" in vars(value)
-    return not (
-        is_patched or is_foreign_module(type(value).__module__) or any(foreign_methods(type(value)))
+    kind, own = type(value), vars(value)
+    is_patched = any(
+        is_foreign_function(x) or (hasattr(kind, k) and callable(x)) for k, x in own.items()
     )
+    return not (is_patched or is_foreign_module(kind.__module__) or any(foreign_methods(kind)))
 
 
 def planned_steps(scheduler: Any) -> int | None:

@@ -16,8 +16,8 @@ from .recorder import MANY_ROWS, MOST_OPERATIONS, Recorder
 from .turns import Turns
 
 _AGES = 3  # A value may be used this many turns after it was made, and in no turn between.
-_UNSEEN = (
-    "a tensor in it is made anew at each step where torch's operations do not show, as in NumPy "
+UNSEEN = (
+    "a tensor in it changes at each step where torch's operations do not show, as in NumPy "
     "or compiled code; make it with torch"
 )
 _TOO_LONG = f"it runs over {MOST_OPERATIONS} operations in a step; move them to a callback"
@@ -191,7 +191,7 @@ class Program:
             return None
         is_always_new = value.is_foreign and (len(history) > 2 or history[0].is_foreign)
         return Course(
-            lambda n: tensors[-1], is_exact=False, doubt=_UNSEEN if is_always_new else None
+            lambda n: tensors[-1], is_exact=False, doubt=UNSEEN if is_always_new else None
         )
 
     def _number(self, operation: Operation, position: int) -> int:

@@ -66,9 +66,10 @@ class Recorder(TorchFunctionMode):
         self._take_off()
         for series in [*self._series.values(), *(x.series for x in self._values.values())]:
             (series or []).clear()  # Its values refer to it.
-        for kept in (self.segments, self._operations, self._values, *self._held):
+        kept: Any
+        for kept in (self.segments, self._operations, self._values, self._first_step, *self._held):
             kept.clear()
-        self.tables, self._series, self._first_step = Tables(), {}, []
+        self.tables, self._series = Tables(), {}
 
     def unrecorded(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
         """Call the function with this mode off the stack."""

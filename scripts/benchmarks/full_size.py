@@ -37,7 +37,7 @@ HEADS = [
     *("calls", "share of steps / calls", "own ms a step", "waits", "peak GB", "worst dB"),
 ]
 ROWS = (1, 2, 4, 8)
-SECONDS, MOST_SEEDS = 12, 7  # Later requests go on for about this long, or for as many seeds.
+SECONDS, MOST_SEEDS = 10, 7  # Later requests go on for about this long, or for as many seeds.
 _WAIT = "called a synchronizing CUDA operation"
 
 
@@ -62,7 +62,7 @@ def main(args) -> None:
     notes = []
     for recipe in recipes:
         given = RECIPES.index(recipe), args.quick
-        # A compiled network is compiled once, by the stock request, for all of them.
+        # A first request of a compiled network is all compiling, so only stock makes one.
         apart = () if recipe.compiled else ("defaults", CLOSE)
         firsts = {name: in_a_new_process(first_request, *given, name) for name in apart}
         notes += in_a_new_process(compare, *given, firsts)
@@ -101,10 +101,8 @@ def compare(number: int, is_thin: bool, firsts: dict[str, float]) -> list[str]:
     model = LargeModel(recipe, is_thin)
     pipes = {STOCK: model.pipe} | {k: parallelize(model.pipe, **v) for k, v in SETTINGS.items()}
     firsts[STOCK] = request(model, model.pipe, seed=0).seconds
-    is_long = firsts[STOCK] > SECONDS / 3 and not recipe.compiled
-    warm_up = {"num_inference_steps": 4} if is_long else {}
     for name in ("defaults", CLOSE):
-        firsts.setdefault(name, request(model, pipes[name], 0, **warm_up).seconds)
+        request(model, pipes[name], 0, num_inference_steps=6)
     runs, start = {name: [] for name in pipes}, now()
     for seed in range(1, 2 if is_thin else MOST_SEEDS + 1):
         for name in runs:

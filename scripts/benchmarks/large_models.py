@@ -91,7 +91,7 @@ RECIPES = [
             "projection_class_embeddings_input_dim": 2816,
         },
         lambda: diffusers.EulerDiscreteScheduler(**SD_NOISE),
-        {"num_inference_steps": 50, "guidance_scale": 5.0},
+        {"num_inference_steps": 30, "guidance_scale": 5.0},
         {"prompt_embeds": (77, 2048), "pooled_prompt_embeds": (1280,)},
         (_THIN_UNET, _SMALL_IMAGE),
     ),

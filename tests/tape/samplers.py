@@ -23,7 +23,7 @@ def start():
 
 def by_rows_of_a_tensor(network):
     x = start()
-    for now, then in zip(SIGMAS[:-1], SIGMAS[1:], strict=True):
+    for now, then in zip(SIGMAS[:STEPS], SIGMAS[1:], strict=True):
         x = x + (then / now - 1) * (x - network(x, now))
     return x
 
@@ -196,6 +196,13 @@ def updated_in_numpy(network):
     return x
 
 
+def updated_behind_torchs_back(network):
+    x = start()
+    for now, then in pairwise(SIGMAS.tolist()):
+        x.numpy()[:] += (then / now - 1) * (x - network(x, now)).numpy()
+    return x
+
+
 def with_times_from_numpy(network):
     x = start()
     for now, then in pairwise(np.geomspace(10, 0.05, STEPS + 1) + np.arange(STEPS + 1) ** 0.5 / 99):
@@ -221,6 +228,7 @@ def with_noise_from_dice(network):
 #: With words that the warning must have.
 UNFORESEEN = {
     updated_in_numpy: "make it with torch",
+    updated_behind_torchs_back: "make it with torch",
     with_times_from_numpy: "argument `sigma` .* take it from a tensor",
     with_noise_from_numpy: "make it with torch",
     with_noise_from_dice: "keep it in a tensor",

@@ -1,4 +1,4 @@
-"""Hand-written samplers against their plain runs: those that gain, and those that are told why not."""
+"""Hand-written samplers against their plain runs. Each gains, or is told why not."""
 
 import gc
 
@@ -44,7 +44,7 @@ def test_a_sampler_skips_steps(name):
 @pytest.mark.parametrize("loop", UNFORESEEN)
 def test_one_that_cannot_be_foreseen_is_right_and_is_told_what_to_change(loop, settings):
     with pytest.warns(RuntimeWarning, match=UNFORESEEN[loop]) as said:
-        run(loop, **settings)
+        assert run(loop, **settings).evaluations < 2 * STEPS
     assert len(said) == 1
 
 
