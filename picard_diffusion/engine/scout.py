@@ -10,12 +10,14 @@ from ..objects.flat import CannotParallelize, Flat, is_float
 from ..objects.modes import device_of
 from ..rounds.call import Answered, Call, snapshot
 from ..rounds.comparisons import Comparisons
-from ..tape.program import UNSEEN, Program
+from ..tape.courses import UNSEEN
+from ..tape.program import Program
 from ..tape.recorder import Recorder
 from ..tape.replay import Replay, RunMethod
 from .continuity import Step
 from .drafts import Drafts
 from .guesser import answer_like
+from .obstacles import Obstacles
 
 #: Answers a foreseen call, or gives None where nothing is known.
 Guess = Callable[[Call], Flat | None]
@@ -31,16 +33,13 @@ class Scout:
 
     Args:
         most_steps: The loop's length, if the user has given it.
-
-    Attributes:
-        fault: Why a replay has stopped early, if one has.
     """
 
     def __init__(self, recorder: Recorder, drafts: Drafts, most_steps: int | None = None) -> None:
         self._recorder, self._drafts, self._most_steps = recorder, drafts, most_steps or math.inf
         self.comparisons = Comparisons()
         self.surveyed: set[Any] = set()  # The layouts of the calls whose latents were looked for.
-        self.fault: str | None = None
+        self.obstacles = Obstacles()
         self._program: Program | None = None
         self._copies: dict[int, Tensor] = {}
         self._shapes: set[Any] = set()
@@ -151,7 +150,7 @@ class Scout:
         with call.outside_autocast():
             answer = guess(call)
         flat = replay.after(answer)
-        self.fault = self.fault or replay.fault
+        self.obstacles.note(replay.fault, self._recorder.segments[-1].step)
         return flat
 
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from itertools import islice, takewhile
 
@@ -28,9 +27,6 @@ from .target import Target
 #: From the first step's calls, the seconds that they took and the loop's steps, to the window.
 ChooseWindow = Callable[[list[Call], float, int | None], int]
 
-_OFTEN = 3  # What has spoilt this many forecasts is no accident.
-_SURPRISE = "{} changes in a way that no tensor operation shows; take it from a tensor"
-
 
 class Wavefront:
     """Answers each call of the real loop: from a draft, from a curve between drafts, or by a round.
@@ -43,15 +39,14 @@ class Wavefront:
     ) -> None:
         self._acceptance = Acceptance(options.tolerance, options.may_skip)
         self._drafts = Drafts(self._acceptance)
-        self.scout = Scout(target.recorder, self._drafts, target.most_steps)
+        self._scout = Scout(target.recorder, self._drafts, target.most_steps)
         strides = Strides(self._acceptance)
-        self._spans = Spans(self._drafts, self.scout, strides) if options.may_skip else None
+        self._spans = Spans(self._drafts, self._scout, strides) if options.may_skip else None
         self._target, self._evaluator, self._choose = target, evaluator, choose
         self._stability = Stability(self._acceptance.tolerance / DEFAULT_TOLERANCE)
         self._pace: Pace | None = None
         self.steps, self.met_nan, self._knows_noise = 0, False, False
-        self._first_seconds, self._obstacles = 0.0, Counter[str]()
-        self._stalled_rounds = 0
+        self._first_seconds = 0.0
 
     @property
     def window(self) -> int:
@@ -63,12 +58,11 @@ class Wavefront:
 
     @property
     def obstacle(self) -> str | None:
-        frequent = (text for text, count in self._obstacles.most_common() if count >= _OFTEN)
-        return next(frequent, self.scout.fault)
+        return self._scout.obstacles.commonest
 
     def answer(self, flat: Flat, was_edited: bool) -> Flat:
         """One call of the real loop. `was_edited` says that the network has changed."""
-        call, spans = self.scout.real_call(flat), self._spans
+        call, spans = self._scout.real_call(flat), self._spans
         if call.step and not self._pace:
             self._start(call)
         self._follow_changes(call, was_edited)
@@ -96,7 +90,7 @@ class Wavefront:
         """An answer that needs no new round, and the error that it leaves."""
         if self._spans and (known := self._spans.answer(call)):
             return known
-        if self._drafts.shows_a_high_gain(call) and not self.scout.program.is_exact:
+        if self._drafts.shows_a_high_gain(call) and not self._scout.program.is_exact:
             self._acceptance.see_leftover([], 0)  # The miss may be the tape's, and no gain.
         with call.outside_autocast():
             answer = self._drafts.accept(call)
@@ -116,12 +110,12 @@ class Wavefront:
             self.release()
             return None
         self.met_nan, evaluated = not evaluated, evaluated or [Answered(present, answers[0])]
-        is_new = present.flat.layout not in self.scout.surveyed  # As when a ControlNet joins.
+        is_new = present.flat.layout not in self._scout.surveyed  # As when a ControlNet joins.
         if self._looks_ahead and (is_new or not present.boxes):
-            self.scout.find_latents(present, [*self._drafts.recent, *evaluated])
+            self._scout.find_latents(present, [*self._drafts.recent, *evaluated])
         with present.outside_autocast():
             self._drafts.replace(evaluated, keeps_later=self._spans is not None)
-        if self._acceptance.has_rejected(present.step) and not self.scout.program.is_exact:
+        if self._acceptance.has_rejected(present.step) and not self._scout.program.is_exact:
             self._measure_gain(present)
         return (evaluated[0].answer, 0.0) if calls[0] is present else None
 
@@ -148,29 +142,21 @@ class Wavefront:
         wanted = spans.plan(present, width) if spans else range(present.step, present.step + width)
         if not pace:
             return [present]
-        if self._note_doubt(present) and not present.boxes:  # The tape cannot follow the latents.
+        doubt = self._scout.doubt if self._looks_ahead else None
+        self._scout.obstacles.note_round(doubt, present.step)
+        if doubt and not present.boxes:  # The tape cannot follow the latents.
             return [present]
         is_striding, last = wanted[-1] >= present.step + width, spans.last_step if spans else None
-        return self.scout.comparisons.checked(
-            lambda: self.scout.calls(present, wanted, Guesser(self._drafts, is_striding), last)
+        return self._scout.comparisons.checked(
+            lambda: self._scout.calls(present, wanted, Guesser(self._drafts, is_striding), last)
         )
-
-    def _note_doubt(self, present: Call) -> bool:
-        """Whether the tape has a gap. It gives up if that has stalled the last rounds."""
-        doubt, history = self.scout.doubt, self._evaluator.history
-        is_stalled = doubt is not None and present.step <= history[-1][0] + 1
-        self._stalled_rounds = self._stalled_rounds + 1 if is_stalled else 0
-        if self._stalled_rounds == 2 * _OFTEN and self._looks_ahead:
-            raise CannotParallelize(f"the loop could not be foreseen: {doubt}")
-        self._obstacles.update([doubt] if doubt else [])
-        return doubt is not None
 
     def _start(self, second: Call) -> None:
         """Choose the window, now that the first step has been timed and recorded."""
         first = self._drafts.recent
         calls = [one.call for one in first]
         self._evaluator.note_time(calls, self._first_seconds)
-        steps = self._target.steps() or self.scout.length(second)
+        steps = self._target.steps() or self._scout.length(second)
         self._pace = Pace(window := self._choose(calls, self._first_seconds, steps))
         if not self._looks_ahead:
             if self._evaluator.is_plain:
@@ -179,7 +165,7 @@ class Wavefront:
         self._acceptance.expect(steps or FEW_STEPS)
         if self._spans:
             self._spans.strides.expect(steps or FEW_STEPS, window)
-        self.scout.find_latents(second, first)
+        self._scout.find_latents(second, first)
         for call, answer in first:
             with call.outside_autocast():
                 self._drafts.extend_path(call, answer, is_node=self._spans is not None)
@@ -187,7 +173,7 @@ class Wavefront:
 
     def _measure_gain(self, present: Call) -> None:
         """Replay the rejected step on its real answers, so that an error of the tape cancels."""
-        steps = self.scout.steps(present, Guesser(self._drafts))
+        steps = self._scout.steps(present, Guesser(self._drafts))
         for after, *_ in islice(steps, 1, 2):
             if (draft := self._drafts.draft_for(after)) and draft.stream:
                 misses = self._drafts.misses_of(after)
@@ -196,7 +182,7 @@ class Wavefront:
     def _follow_changes(self, call: Call, was_edited: bool) -> None:
         has_strayed = self._spans is not None and self._spans.has_strayed(call)
         if surprise := self._drafts.surprise_in(call) or (self._spans and self._spans.surprise):
-            self._obstacles[_SURPRISE.format(surprise)] += 1
+            self._scout.obstacles.note_surprise(surprise, call.step)
         if changed := was_edited or has_strayed or bool(surprise):
             self.release()
         if self._pace and (changed or (call.place == 0 and self._drafts.draft_for(call))):

@@ -10,10 +10,13 @@ from itertools import accumulate, pairwise, repeat
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .tables import Tables
 from .turns import LONGEST_PERIOD
 
 _DENOMINATOR = 10**6
+_HUGE = 1e100
 _ROUND = 6  # In characters.
 _ERRATIC = 0.1
 
@@ -38,10 +41,11 @@ class Course(NamedTuple):
 
 def course_of(history: Sequence[Any], tables: Tables, turn: int) -> Course:
     """Continue a number from its values, of which the last is that of this `turn` of the loop."""
-    kind, is_whole = type(history[-1]), isinstance(history[-1], Integral)
+    kind, is_whole = type(history[-1]), all(isinstance(x, Integral) for x in history)
+    kind = kind if is_whole or issubclass(kind, np.floating) else float
     values: list[Any] = [*map(int if is_whole else float, history)]
     *earlier, last = values
-    if not all(map(math.isfinite, values)):
+    if not all(abs(x) < _HUGE for x in values):  # Or is NaN.
         return Course(lambda n: history[-1], is_exact=False)
     has_jumped = len(values) > 2 and earlier[-1] == earlier[-2]
     may_be_listed = abs(last - earlier[-1]) > 1 if is_whole and earlier else not is_whole
@@ -90,15 +94,15 @@ def _line(values: Sequence[float], turn: int) -> Course | None:
     """Evenly spaced floats, rounded as the loop rounds them. They end before 0, or before 1."""
     last, before = (Fraction(x).limit_denominator(_DENOMINATOR) for x in (values[-1], values[-2]))
     if gap := last - before:
-        for at in _roundings(values[-1], last, gap, turn):
+        for at in _roundings(last, gap, turn):
             if all(at(n) == value for n, value in enumerate(values, 1 - len(values))):
-                ahead = [(end - last) / gap for end in (0, 1) if end or gap * last < 0]
-                ends = [math.ceil(x) - 1 for x in ahead[: 1 + (gap > 0)] if x > 0]
-                return Course(at, min(ends, default=math.inf), len(values) > 2)
+                ahead = ((0 if gap < 0 or last < 0 else 1) - last) / gap
+                turns = math.ceil(ahead) - 1 if ahead > 0 else math.inf if last else 0
+                return Course(at, turns, len(values) > 2)
     return None
 
 
-def _roundings(now: float, last: Fraction, gap: Fraction, turn: int) -> Iterator[Any]:
+def _roundings(last: Fraction, gap: Fraction, turn: int) -> Iterator[Any]:
     """The usual ways to compute `first + k * gap`, each as a function of the turns from now."""
     yield lambda n: float(last + n * gap)
     for first in (Fraction(0), Fraction(1), last - turn * gap, last - (turn - 1) * gap):
@@ -117,8 +121,8 @@ def _curve(values: Sequence[float]) -> Course:
     ways += [(2, True), (3, True)] if all(x * last > 0 for x in values[-5:]) else []
 
     def miss(way: tuple[int, bool]) -> float:
-        ends = [end for end in (-1, -2) if len(values) + end >= way[0]] or None
-        misses = [abs(_extended(values[:end], *way, 1) - values[end]) for end in ends or ()]
+        ends = [end for end in (-1, -2) if len(values) + end >= way[0]]
+        misses = [abs(_extended(values[:end], *way, 1) - values[end]) for end in ends]
         return max(misses, default=math.inf)
 
     best = min(ways, key=miss) if len(values) > 2 else ways[0]

@@ -2,13 +2,10 @@
 
 import functools
 import re
-import weakref
-from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from ..internals import operator_schema
 from ..objects.rng import DRAWS
@@ -29,32 +26,6 @@ class Role(Enum):
     METHOD = auto()  # It runs a scheduler's method on a copy of the scheduler.
     CALL = auto()  # It gives the network's next call.
     ANSWER = auto()  # It takes a guess.
-
-
-class Value:
-    """One tensor, or one float that was read from a tensor. It does not keep a tensor alive.
-
-    A value that the loop will use again is alive anyway.
-
-    Attributes:
-        get: Gives the tensor, or None if it is gone.
-        step: The last step on whose answers it depends, or -1.
-        storage: Tells which values share their memory.
-        is_foreign: Whether something that the tape cannot see has made it.
-        series: The values that were made alike, such as the rows of a tensor.
-        place: Its position among those.
-        is_a_row: Whether it is one of many rows, which a loop is likely to go through.
-    """
-
-    __slots__ = ("get", "is_a_row", "is_foreign", "place", "series", "step", "storage")
-
-    def __init__(self, held: Tensor | float, step: int, is_foreign: bool = False) -> None:
-        is_tensor = isinstance(held, Tensor)
-        self.get: Callable[[], Any] = weakref.ref(held) if is_tensor else lambda: held
-        self.storage = storage_of(held) if isinstance(held, Tensor) else None
-        self.step, self.is_foreign, self.is_a_row = step, is_foreign, False
-        self.series: Any = None
-        self.place = 0
 
 
 class Operation:
@@ -127,13 +98,6 @@ def nature_of(function: Any) -> Nature:
 
 def unchanged(value: Any, *args: Any, **kwargs: Any) -> Any:
     return value
-
-
-def storage_of(tensor: Tensor) -> int | None:
-    try:
-        return tensor.untyped_storage().data_ptr()
-    except RuntimeError:  # It is sparse, or inside `vmap`.
-        return None
 
 
 def opened(value: Any) -> Any:

@@ -1,8 +1,7 @@
 """Noting what the real loop does with tensors between the network's calls."""
 
-import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,22 +10,21 @@ from torch import Tensor
 from torch.compiler import is_compiling
 from torch.overrides import TorchFunctionMode
 
-from ..internals import base_of, function_modes, pop_function_mode, push_function_mode
+from ..internals import function_modes, pop_function_mode, push_function_mode
 from ..objects.flat import Flat
 from ..objects.rng import default_generator_of
 from ..objects.trees import leaves_of, outline_of
 from ..rounds.call import Call
 from ..rounds.deferred import Deferred
-from .operations import Operation, Role, Segment, Value, nature_of, opened, unchanged
-from .tables import LONGEST_TABLE, Tables
+from .operations import Operation, Role, Segment, nature_of, opened, unchanged
+from .tables import MANY_ROWS, Tables
 from .turns import LONGEST_PERIOD
+from .values import Value, Values
 
 T = TypeVar("T")
 
 MOST_OPERATIONS = 4000  # Between two calls. More would cost as much to replay as a network.
 _STEPS_KEPT = 2 * LONGEST_PERIOD + 2
-MANY_ROWS = 4  # Fewer are likely a guidance pair or the like, and no table.
-_FEW_NUMBERS = 64
 _FACTS = frozenset({torch.Size, torch.dtype, torch.device, int, str})
 _CONTAINERS = frozenset({tuple, list, dict, slice})
 _USUAL_TYPES = ((), (Tensor,))
@@ -47,14 +45,8 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.segments, self.tables = deque[Segment](), Tables()
         self._operations = deque[Operation](maxlen=MOST_OPERATIONS)
-        self._values: dict[int, Value] = {}  # By the id of a tensor, which may be gone.
-        self._floats: deque[dict[int, Value]] = deque([{}], maxlen=2)  # For each of two steps.
-        self._held: deque[list[Tensor]] = deque([[]], maxlen=3)  # And of three.
-        self._series: dict[Any, list[Value]] = {}
-        self._seeds: set[int] = set()
-        self._step, self._largest, self._holds_all = -1, 0, holds_first_step
-        self._first_step: list[Any] = []
-        self._is_on = False
+        self._values, self._seeds = Values(self.tables.add), set[int]()
+        self._step, self._holds_first_step, self._is_on = -1, holds_first_step, False
 
     def start(self) -> None:
         self._is_on = True
@@ -64,12 +56,8 @@ class Recorder(TorchFunctionMode):
         """Leave the stack of modes, and hold nothing more. It does no harm to stop twice."""
         self._is_on = False
         self._take_off()
-        for series in [*self._series.values(), *(x.series for x in self._values.values())]:
-            (series or []).clear()  # Its values refer to it.
-        kept: Any
-        for kept in (self.segments, self._operations, self._values, self._first_step, *self._held):
+        for kept in (self.segments, self._operations, self._values, self.tables):
             kept.clear()
-        self.tables, self._series = Tables(), {}
 
     def unrecorded(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
         """Call the function with this mode off the stack."""
@@ -95,23 +83,20 @@ class Recorder(TorchFunctionMode):
 
     def replaced(self, old: Any, new: Any) -> None:
         """A callback has put a tensor in the place of the latents. A replay leaves them be."""
-        if type(new) is Tensor and self._step_of([old]) >= 0:
-            value = self._values[id(new)] = self._values[id(old)]
-            value.get = weakref.ref(new)
+        self._values.replace(old, new)
 
     def follows_an_answer(self, flat: Flat) -> bool:
         """Whether the call depends on an answer of the present step, and so begins the next."""
-        return self._step_of(flat.leaves) == self._step
+        return self._values.step_of(flat.leaves) == self._step
 
     def call(self, flat: Flat, numbered: Call) -> None:
         """Note a real call. `flat` has the loop's own tensors."""
         if numbered.step > self._step:
             self._step = numbered.step
-            self._floats.append({})
-            self._held.append([])
-            self._holds_all &= not self._step
-        self._largest = max([x.numel() for x in flat.leaves if type(x) is Tensor], default=0)
-        given = [*map(self._value_of, flat.leaves)]
+            self._values.begin_step()
+        self._values.largest = max([x.numel() for x in flat.leaves if type(x) is Tensor], default=0)
+        given = [*map(self._values.of, flat.leaves)]
+        self._values.holds_all = self._holds_first_step and not self._step
         self._operations.append(Operation(Role.CALL, (Role.CALL, flat.layout), given, []))
         kind = hash(tuple(operation.kind for operation in self._operations))
         self.segments.append(Segment([*self._operations], kind, numbered.step, numbered.place))
@@ -122,7 +107,7 @@ class Recorder(TorchFunctionMode):
     def answer(self, flat: Flat, is_a_helpers: bool) -> None:
         """Note what the loop is given. A call on a helper's answer stays in the same step."""
         step = self._step - is_a_helpers
-        made = [self._new(x, step) if type(x) is Tensor else None for x in flat.leaves]
+        made = [self._values.new(x, step) if type(x) is Tensor else None for x in flat.leaves]
         self._operations.append(Operation(Role.ANSWER, (Role.ANSWER, flat.layout), [], made))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -140,16 +125,15 @@ class Recorder(TorchFunctionMode):
         if role is None or types not in _USUAL_TYPES:  # A subclass may run the user's code.
             self._note_unseen(leaves_of((args, kwargs)), leaves_of(result))
             return
-        if reads_a_table and self._step_of(args[:1]) < 0:
+        if reads_a_table and self._values.step_of(args[:1]) < 0:
             self.tables.add(args[0])
         if function is unchanged:
             args, kwargs = args[:1], {}
         writes = writes or bool(kwargs.get("inplace"))
-        if writes_anywhere or "out" in kwargs or (writes and not isinstance((*args, 0)[0], Tensor)):
+        has_a_target = bool(args) and isinstance(args[0], Tensor)
+        if writes_anywhere or kwargs.get("out") is not None or (writes and not has_a_target):
             self._note(role, function, args, kwargs, result, MOST_OPERATIONS)
-        elif (
-            writes or role is Role.GUARD or type(result) in (Tensor, float) or _has_tensors(result)
-        ):
+        elif writes or role is Role.GUARD or _has_values(result):
             self._note(role, function, args, kwargs, result, writes)
 
     def _run_method(self, function: Any, args: Any, kwargs: Any) -> Any:
@@ -163,11 +147,9 @@ class Recorder(TorchFunctionMode):
     ) -> None:
         leaves = [*args, *kwargs.values()]
         outline: Any = len(args), *kwargs
-        if self._holds_all and self.segments:
-            self._first_step += leaves_of(leaves)
         if not _CONTAINERS.isdisjoint(map(type, leaves)):
             outline = outline_of((args, kwargs), leaves := [], opened)
-        given, step = [*map(self._value_of, leaves)], -1
+        given, step = [*map(self._values.of, leaves)], -1
         for value in given:
             if type(value) is Value and value.step > step:
                 step = value.step
@@ -175,23 +157,16 @@ class Recorder(TorchFunctionMode):
                 self._note_unseen(leaves, leaves_of(result))  # Its numbers may change unseen.
                 return
         results = [result] if type(result) is Tensor else leaves_of(result)
-        made = [self._new(x, step) if type(x) in (Tensor, float) else x for x in results]
+        made = [self._values.new(x, step) if type(x) in (Tensor, float) else x for x in results]
         if role is Role.DRAW:
             self._note_seed(kwargs.get("generator") or default_generator_of(result.device))
         if writes and step >= 0:
-            self._follow_write(given[:writes], step)
+            self._values.written(given[:writes], step)
         self._operations.append(Operation(role, (function, outline), given, made, writes))
         if len(made) >= MANY_ROWS and function.__name__ == "unbind":
-            _join(made, [], are_rows=True)
+            self._values.join(made)
         elif step < 0 and not self.segments and type(result) is Tensor:
-            _join(made, self._series.setdefault((function, outline, result.shape), []))
-
-    def _follow_write(self, targets: list[Any], step: int) -> None:
-        """Every view of the memory that was written to now depends on this step's answers."""
-        storages = {value.storage for value in targets if type(value) is Value}
-        for value in self._values.values():
-            if value.storage in storages and value.get() is not None:
-                value.step = max(value.step, step)
+            self._values.join(made, (function, outline, result.numel()))
 
     def _note_seed(self, generator: torch.Generator) -> None:
         """Seeding is no operation of torch's, but a new seed shows at the next draw."""
@@ -200,42 +175,10 @@ class Recorder(TorchFunctionMode):
         self._seeds.add(seed)
 
     def _note_unseen(self, given: list[Any], results: list[Any]) -> None:
-        step = self._step_of(given)
+        step = self._values.step_of(given)
         for tensor in results:
             if type(tensor) is Tensor:
-                self._foreign(tensor, step)
-
-    def _value_of(self, leaf: Any) -> Any:
-        if type(leaf) is Tensor:
-            value = self._values.get(id(leaf))
-            # One that had no memory may have got some unseen, as in `torch.load`.
-            is_known = value and value.get() is leaf and value.storage != 0
-            return value if is_known else self._foreign(leaf, -1)
-        if type(leaf) is float:
-            return self._floats[-1].get(id(leaf)) or self._floats[0].get(id(leaf), leaf)
-        return leaf
-
-    def _step_of(self, leaves: Sequence[Any]) -> int:
-        values = ((x, self._values.get(id(x))) for x in leaves if type(x) is Tensor)
-        return max([value.step for x, value in values if value and value.get() is x], default=-1)
-
-    def _new(self, made: Tensor | float, step: int) -> Value:
-        table = self._values if type(made) is Tensor else self._floats[-1]
-        value = table[id(made)] = Value(made, step)
-        if self._holds_all and self.segments:
-            value.get = lambda: made
-        return value
-
-    def _foreign(self, tensor: Tensor, step: int) -> Value:
-        """A replay cannot make it again, so it is held for a while, unless it is a picture."""
-        value = self._new(tensor, step)
-        value.is_foreign = True
-        if tensor.is_cpu and tensor.numel() <= _FEW_NUMBERS:
-            value.get = lambda: tensor  # It may be a number, to be continued from many steps.
-            self.tables.add(base_of(tensor))
-        elif tensor.numel() <= max(self._largest, LONGEST_TABLE):
-            self._held[-1].append(tensor)
-        return value
+                self._values.foreign(tensor, step)
 
     def _take_off(self) -> int | None:
         """Leave the stack, even from under a mode that the loop has entered, and give the place."""
@@ -255,11 +198,7 @@ class Recorder(TorchFunctionMode):
             push_function_mode(mode)
 
 
-def _join(values: list[Any], series: list[Value], are_rows: bool = False) -> None:
-    for value in values:
-        value.series, value.place, value.is_a_row = series, len(series), are_rows
-        series.append(value)
-
-
-def _has_tensors(result: Any) -> bool:
+def _has_values(result: Any) -> bool:
+    if type(result) is Tensor or type(result) is float:
+        return True
     return isinstance(result, tuple | list) and bool(result) and type(result[0]) is Tensor

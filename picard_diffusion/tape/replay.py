@@ -10,9 +10,10 @@ from ..objects.flat import Flat
 from ..objects.interruptions import is_interruption
 from ..objects.rng import PrivateStreams
 from ..objects.trees import built, leaves_of
-from .operations import Operation, Role, Value, storage_of
+from .operations import Operation, Role
 from .program import Instruction, Program
 from .schedulers import SchedulerCopies
+from .values import Value, storage_of
 
 #: Runs a scheduler's method, given the operation, its arguments and its keywords.
 RunMethod = Callable[[Operation, Any, dict[str, Any]], Any]

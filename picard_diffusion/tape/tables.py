@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .operations import storage_of
+from .values import LONGEST_TABLE, storage_of
 
-LONGEST_TABLE = 10_000
-_LENGTHS = range(4, LONGEST_TABLE + 1)
+MANY_ROWS = 4  # Fewer are likely a guidance pair or the like, and no table.
+_LENGTHS = range(MANY_ROWS, LONGEST_TABLE + 1)
 _MOST = 32
 #: What loops usually make of a table's entries in Python.
 _FORMS: list[Callable[[list[Any]], list[Any]]] = [
@@ -33,9 +33,12 @@ class Tables:
 
     def add(self, tensor: Any) -> None:
         if type(tensor) is Tensor and tensor.ndim == 1 and len(tensor) in _LENGTHS:
-            key = storage_of(tensor), tensor.storage_offset(), len(tensor)
-            if len(self._tensors) < _MOST and not (tensor.is_complex() or tensor.is_meta):
-                self._tensors.setdefault(key, tensor)
+            storage = storage_of(tensor)
+            if storage and len(self._tensors) < _MOST and not tensor.is_complex():
+                self._tensors.setdefault((storage, tensor.storage_offset(), len(tensor)), tensor)
+
+    def clear(self) -> None:
+        self._tensors.clear()
 
     def rest_after(self, history: Sequence[Any]) -> list[Any] | None:
         """The entries that follow these last values of a number, at the same distance."""

@@ -22,8 +22,8 @@ def start():
 
 
 def by_rows_of_a_tensor(network):
-    x = start()
-    for now, then in zip(SIGMAS[:STEPS], SIGMAS[1:], strict=True):
+    x, later = start(), SIGMAS[1:]
+    for now, then in zip(SIGMAS, later, strict=False):
         x = x + (then / now - 1) * (x - network(x, now))
     return x
 

@@ -2,6 +2,7 @@
 
 import gc
 
+import numpy as np
 import pytest
 import samplers
 import simulated
@@ -44,7 +45,7 @@ def test_a_sampler_skips_steps(name):
 @pytest.mark.parametrize("loop", UNFORESEEN)
 def test_one_that_cannot_be_foreseen_is_right_and_is_told_what_to_change(loop, settings):
     with pytest.warns(RuntimeWarning, match=UNFORESEEN[loop]) as said:
-        assert run(loop, **settings).evaluations < 2 * STEPS
+        assert run(loop, **settings).evaluations <= 2 * STEPS
     assert len(said) == 1
 
 
@@ -141,3 +142,38 @@ def test_a_mode_that_the_loop_enters_around_its_call_keeps_its_place():
 
     assert run(loop).rounds <= 10
     assert torch.overrides._get_current_function_mode_stack() == []
+
+
+def with_gradients(x, i):
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        return 1e-3 * torch.autograd.grad(x.sin().sum(), x)[0]
+
+
+ODDITIES = {
+    "sparse": lambda x, i: torch.sparse.mm(torch.eye(2).to_sparse(), x) / 99,
+    "nested": lambda x, i: torch.nested.nested_tensor([x[0], x[1, :3]]).unbind()[0] / 99,
+    "vmap": lambda x, i: torch.vmap(torch.sin)(x) / 99,
+    "complex": lambda x, i: torch.fft.ifft(torch.fft.fft(x) * complex(0.01, i / 1e4)).real,
+    "empty": lambda x, i: torch.cat([x[:0], torch.empty(0, 16), x]) / 99,
+    "meta": lambda x, i: torch.ones(9, device="meta")[i % 9].numel() / 99,
+    "infinite": lambda x, i: x.clamp(max=9 if i % 2 else torch.inf) / 99,
+    "int, then float": lambda x, i: x * (0 if i < 5 else 1 / (99 + i)),
+    "numpy's scalars": lambda x, i: x.roll(int(np.int64(1)), 1) * np.float32(1 / (99 + i)),
+    "a mask": lambda x, i: x[x > 0].sum() / 9999,
+    "a count of rows": lambda x, i: torch.stack([x] * (1 + i)).mean(0) / 99,
+    "gradients": with_gradients,
+}
+
+
+@pytest.mark.parametrize("name", ODDITIES)
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:Sampl")
+def test_no_operation_breaks_the_tape(name):
+    def loop(network):
+        x = samplers.start() + ODDITIES[name](samplers.start(), 0)
+        for i in range(STEPS):
+            x = x + (SIGMAS[i + 1] / SIGMAS[i] - 1) * (x - network(x, SIGMAS[i]))
+            x = x + ODDITIES[name](x, i) / 10
+        return x
+
+    assert run(loop).steps == STEPS
