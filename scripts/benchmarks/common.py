@@ -187,11 +187,7 @@ def spread(usages: list[Usage]) -> str:
     return f"{statistics.median(times):.0f} ({min(times):.0f}-{max(times):.0f})"
 
 
-def print_row(cells) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
 def print_table(header: list[str], rows) -> None:
     for row in (header, ["---"] * len(header), *rows):
-        print_row(row)
+        print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)

@@ -22,7 +22,7 @@ from picard_diffusion import Report, parallelize
 from picard_diffusion.networks.known import SHARED_ARGUMENTS
 from picard_diffusion.objects.trees import map_tensors
 
-from .common import now, print_row, rows_named
+from .common import now, print_table, rows_named
 from .large_models import RECIPES, LargeModel
 from .panel import psnr
 
@@ -57,16 +57,12 @@ def main(args) -> None:
     recipes = rows_named(args.rows or ["*"], RECIPES, lambda recipe: recipe.name)
     if args.quick and not args.rows:  # Even a thin network takes long to compile.
         recipes = [recipe for recipe in recipes if not recipe.compiled]
-    print_row(HEADS)
-    print_row(["---"] * len(HEADS))
-    notes = []
     for recipe in recipes:
         given = RECIPES.index(recipe), args.quick
         # A first request of a compiled network is all compiling, so only stock makes one.
         apart = () if recipe.compiled else ("defaults", CLOSE)
         firsts = {name: in_a_new_process(first_request, *given, name) for name in apart}
-        notes += in_a_new_process(compare, *given, firsts)
-    print("", *notes, sep="\n", flush=True)
+        in_a_new_process(compare, *given, firsts)
 
 
 def in_a_new_process(work, *arguments):
@@ -95,8 +91,8 @@ def first_request(recipe: int, is_thin: bool, setting: str) -> float:
     return request(model, parallelize(model.pipe, **SETTINGS[setting]), seed=0).seconds
 
 
-def compare(number: int, is_thin: bool, firsts: dict[str, float]) -> list[str]:
-    """Print the recipe's rows, and give the notes that go under the table."""
+def compare(number: int, is_thin: bool, firsts: dict[str, float]) -> None:
+    """Print the recipe's table, its warnings and the cost of its rows."""
     recipe = RECIPES[number]
     model = LargeModel(recipe, is_thin)
     pipes = {STOCK: model.pipe} | {k: parallelize(model.pipe, **v) for k, v in SETTINGS.items()}
@@ -110,15 +106,15 @@ def compare(number: int, is_thin: bool, firsts: dict[str, float]) -> list[str]:
                 runs[name].append(request(model, pipes[name], seed))
         if now() - start > SECONDS:
             break
-    for name in filter(runs.get, runs):
-        print_row([recipe.name, name, *figures(runs[name], runs[STOCK], firsts.get(name), firsts)])
-    warned = {(name, text) for name in runs for one in runs[name] for text in one.warned}
-    notes = [f"{recipe.name}, {name}, warned: {text}" for name, text in sorted(warned)]
+    print_table(HEADS, ([recipe.name, k, *figures(k, runs, firsts)] for k in runs if runs[k]))
+    print(f"Later requests are for {len(runs[STOCK])} seeds.")
+    for name, text in sorted({(k, text) for k in runs for one in runs[k] for text in one.warned}):
+        print(f"The setting {name} warned: {text}.")
     if not recipe.compiled:
         weights = sum(weight.numel() for weight in model.network.parameters()) / 1e9
         costs = ", ".join(f"{rows}: {cost}" for rows, cost in cost_of_rows(model).items())
-        notes.append(f"{recipe.name}, {weights:.2f}B weights, ms for rows (first call) {costs}")
-    return [*notes, f"{recipe.name}: later requests are for {len(runs[STOCK])} seeds"]
+        print(f"{weights:.2f} billion weights. Milliseconds by rows (in the first call): {costs}.")
+    print(flush=True)
 
 
 def request(model: LargeModel, pipe, seed: int, **changes) -> Request:
@@ -146,8 +142,9 @@ def request(model: LargeModel, pipe, seed: int, **changes) -> Request:
     )
 
 
-def figures(runs: list[Request], stock: list[Request], first: float | None, firsts: dict) -> list:
+def figures(setting: str, all_runs: dict[str, list[Request]], firsts: dict[str, float]) -> list:
     """The cells of one setting's row, after its name."""
+    runs, stock, first = all_runs[setting], all_runs[STOCK], firsts.get(setting)
 
     def median(figure):
         return statistics.median(map(figure, runs, stock))
