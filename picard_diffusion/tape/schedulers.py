@@ -30,7 +30,8 @@ class SchedulerCopies:
         given = self._copies[id(real)], *map(_own, args)
         kwargs = {name: _own(value) for name, value in kwargs.items()}
         draws, position = _way_to_draw(real.__class__, function)
-        if draws and position < len(given):  # Then its draws are caught, which doubles its time.
+        takes_ours = position >= len(given) and kwargs.get("variance_noise") is None
+        if draws and not takes_ours:  # Then its draws are caught, which doubles its time.
             with self._streams:
                 return function(*given, **kwargs)
         if draws and kwargs.get("generator") is None:

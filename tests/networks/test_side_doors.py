@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @pytest.fixture(autouse=True)
 def another_thread():
-    """With a second thread, a change that follows a rehearsal need not be the rehearsal's."""
+    """With a second thread, a change that follows a round need not be the network's."""
     done = threading.Event()
     (thread := threading.Thread(target=done.wait)).start()
     yield

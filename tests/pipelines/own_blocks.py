@@ -58,7 +58,7 @@ class Churn(ModularPipelineBlocks):
 
 
 class Preview(ModularPipelineBlocks):
-    """Decodes at every step, which no rehearsal may do."""
+    """Decodes at every step."""
 
     def __call__(self, components, state, i, t):
         state.preview = components.vae.decode(state.latents).sample
@@ -66,7 +66,7 @@ class Preview(ModularPipelineBlocks):
 
 
 class BarManager(ModularPipelineBlocks):
-    """Counts the steps on a bar. Its name is like that of a tool, which rehearsals may not use."""
+    """Counts the steps on a bar."""
 
     bar = None
 

@@ -228,7 +228,7 @@ def test_a_compiled_network():
     assert_parity(pipe, arguments)
 
 
-def test_rehearsals_do_not_search_the_modules_again(monkeypatch):
+def test_replays_do_not_search_the_modules_again(monkeypatch):
     pipe, arguments = zoo.build(FLUX)
     walks, walk = [], pipe.vae.named_modules
     monkeypatch.setattr(pipe.vae, "named_modules", lambda *a, **k: walks.append(1) or walk(*a, **k))

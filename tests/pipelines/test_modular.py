@@ -42,15 +42,18 @@ def call(pipe, arguments, steps=FEW_STEPS, **more):
     return pipe(**arguments, num_inference_steps=steps, generator=seeded(), **more)
 
 
-def assert_parallel(stock, arguments, steps=12):
-    """Stock to rounding at tolerance 0, and near it in half the rounds at the default."""
+def assert_parallel(stock, arguments, steps=12, changes=0):
+    """Stock to rounding at tolerance 0, and near it in half the rounds at the default.
+
+    Each of the `changes` that the loop makes in Python may cost a round.
+    """
     fast = parallelize(stock, window=WINDOW)
     expected = run(stock, arguments, steps)
     exact, usual = run(fast, arguments, steps, tolerance=0), run(fast, arguments, steps)
     assert exact.faults(expected) == usual.faults(expected, math.inf) == []
     assert exact.warnings == usual.warnings == []
     assert_same(usual.latents[-1], expected.latents[-1], NEAR)
-    assert usual.report.rounds <= steps / 2
+    assert usual.report.rounds <= steps / 2 + changes
 
 
 @pytest.fixture(scope="module")
@@ -139,11 +142,8 @@ def test_a_block_of_ones_own_inside_the_loop(shared, name):
 
 
 @slow
-def test_a_block_that_decodes_each_step_gives_the_stock_result_and_says_why():
-    stock, arguments = sd3(own_blocks.inside_the_loop(sd3_blocks(), own_blocks.Preview()))
-    result = run(parallelize(stock, window=WINDOW), arguments, FEW_STEPS)
-    assert result.faults(run(stock, arguments, FEW_STEPS)) == []
-    assert "`vae.decode`" in result.warnings[0]
+def test_a_block_that_decodes_each_step_gains_and_decodes_once():
+    assert_parallel(*sd3(own_blocks.inside_the_loop(sd3_blocks(), own_blocks.Preview())))
 
 
 def test_a_step_callback_sees_real_steps_only_and_may_change_the_latents(shared):
@@ -203,7 +203,7 @@ def test_a_block_after_the_loop_runs_once(tmp_path):
 def test_guiders(name, config):
     stock, arguments = sd3()
     stock.update_components(guider=getattr(diffusers, name)(guidance_scale=3.0, **config))
-    assert_parallel(stock, arguments)
+    assert_parallel(stock, arguments, changes=len(config.keys() & {"start", "stop"}))
 
 
 def hooking_guider(name, start, stop):

@@ -2,11 +2,12 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import pytest
 import torch
 from applications import Field
-from diffusers import DiffusionPipeline, DPMSolverMultistepScheduler
+from diffusers import DDIMScheduler, DiffusionPipeline, DPMSolverMultistepScheduler
 from helpers import assert_same, seeded
 
 from picard_diffusion import parallelize
@@ -81,3 +82,13 @@ def test_a_controlnet_gets_its_input_as_it_was(predict):
 def test_nan_at_the_start_gets_its_error_and_no_warning():
     with pytest.raises(FloatingPointError, match="step 0 of 24"):
         rounds_of(predict=lambda pipe, x, t: pipe.unet(x * torch.nan, t))
+
+
+def test_a_step_that_is_given_its_noise_gets_no_generator():
+    def choose(scheduler):
+        def step(*args):
+            return scheduler.step(*args, eta=0.1, variance_noise=torch.full((1, 16), 0.1))
+
+        return SimpleNamespace(timesteps=scheduler.timesteps, step=step)
+
+    assert rounds_of(DDIMScheduler, choose=choose) <= 11

@@ -96,7 +96,9 @@ def test_four_threads_give_the_image_of_one(name):
 def test_every_gpu_works_on_its_own_tensors(gpus, name):
     pipe, arguments = on_gpu(*zoo.build(name))
     expected, callers = sample(pipe, arguments)[0], callers_of(pipe.transformer)
-    actual = sample(parallelize(pipe, devices="all", **EXACT), arguments)[0]
+    fast = parallelize(pipe, devices="all", **EXACT)
+    fast(**arguments | {"num_inference_steps": 12})  # So that the first expert has a whole round.
+    actual = sample(fast, arguments)[0]
     assert_same(torch.as_tensor(actual).cpu(), torch.as_tensor(expected).cpu(), 5e-3)
     assert len({device for _, device in callers}) >= min(gpus, 3)
 
