@@ -63,11 +63,6 @@ def counts_of_writes(tensors: Iterable[Tensor]) -> list[int]:
     return [tensor._version for tensor in tensors]
 
 
-def base_of(tensor: Tensor) -> Tensor | None:
-    """The tensor of which this one is a view, if torch has kept track of that."""
-    return tensor._base
-
-
 def as_subclass(kind: type, data: Tensor) -> Tensor:
     """`data` as a tensor of this class, without running the class's constructor."""
     return Tensor._make_subclass(kind, data, False)

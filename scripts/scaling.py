@@ -183,8 +183,14 @@ class Diffusion:
 
         def loop(network):
             x = self.start
-            for step, level in enumerate(self.levels):
-                x = self.advance(step, x, level.score(x, network(x, torch.tensor([step]))))
+            tables = (
+                torch.arange(self.steps)[:, None],
+                self.powers[:, 0],
+                torch.tensor(self.weights).float(),
+            )
+            for step, power, weights, noise in zip(*tables, self.noises, strict=True):
+                score = (power.sqrt() * network(x, step) - x) / (1 - power)
+                x = weights[0] * x + weights[1] * score + weights[2] * noise
             return x
 
         result = speculate(loop, clean, window=self.steps, tolerance=tolerance)

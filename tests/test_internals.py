@@ -62,9 +62,7 @@ def test_the_tables_of_a_module():
     assert internals.children_of(model) == {"0": norm}
 
 
-def test_views_and_operators():
-    table = torch.ones(4)
-    assert internals.base_of(table[1]) is table
+def test_operators():
     assert internals.operator_schema(torch.ops.aten.add_.Tensor).is_mutable
     assert internals.operator_schema(torch.add) is None
 

@@ -1,5 +1,6 @@
 """What each input of the tape becomes, as the turns before it show."""
 
+from functools import partial
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -12,8 +13,9 @@ from .numbers import Course, counting, course_of, is_a_setting
 from .operations import Operation, Role
 from .tables import MANY_ROWS, Tables
 from .turns import Turns
-from .values import FEW_NUMBERS, Value
+from .values import FEW_NUMBERS, Value, storage_of
 
+_SURELY_ROWS = 12
 _AGES = 3  # A value may be used this many turns after it was made, and in no turn between.
 UNSEEN = (
     "a tensor in it changes at each step where torch's operations do not show, as in NumPy or "
@@ -59,6 +61,8 @@ class Courses:
             rest = value.series[value.place :: min(gaps, key=abs, default=1)]  # No jump recurs.
             return Course(lambda n: rest[n].get(), len(rest) - 1, len(gaps) == 1)
         *earlier, last = tensors = [x.get() for x in history]
+        if _is_dense(last) and (course := _along(last, tensors[-2:-1], value.is_foreign)):
+            return course
         if not earlier or (
             last is not None and _is_dense(last) and equal(last, earlier[-1]) is True
         ):
@@ -113,6 +117,24 @@ def _number_in(leaf: Any) -> Any:
 
 def _is_dense(tensor: Any) -> bool:
     return isinstance(tensor, Tensor) and tensor.layout is torch.strided and not tensor.is_nested
+
+
+def _along(view: Any, before: list[Any], is_foreign: bool) -> Course | None:
+    """The course of a view that moves along a tensor, as rows that were taken beforehand do."""
+    if not (storage := storage_of(view)) or not view.numel():
+        return None
+    offset, size = view.storage_offset(), view.untyped_storage().nbytes() // view.itemsize
+    if before:
+        is_a_neighbour = _is_dense(before[0]) and storage_of(before[0]) == storage
+        gap = offset - before[0].storage_offset() if is_a_neighbour else 0
+    else:  # At its first use, a small part of a tensor is likely the first of many rows.
+        gap = view.numel() if is_foreign and size >= _SURELY_ROWS * view.numel() else 0
+    if not gap:
+        return None
+    end = offset + sum((n - 1) * step for n, step in zip(view.shape, view.stride(), strict=True))
+    turns = (size - 1 - end if gap > 0 else offset) // abs(gap)
+    at = partial(view.as_strided, view.shape, view.stride())
+    return Course(lambda n: at(offset + n * gap), turns, is_exact=bool(before))
 
 
 def _is_a_number(tensor: Any) -> bool:

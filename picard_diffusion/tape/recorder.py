@@ -45,7 +45,7 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.segments, self.tables = deque[Segment](), Tables()
         self._operations = deque[Operation](maxlen=MOST_OPERATIONS)
-        self._values, self._seeds = Values(self.tables.add), set[int]()
+        self._values, self._seeds = Values(), set[int]()
         self._step, self._holds_first_step, self._is_on = -1, holds_first_step, False
 
     def start(self) -> None:

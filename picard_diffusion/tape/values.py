@@ -7,8 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..internals import base_of
-
 FEW_NUMBERS = 64
 LONGEST_TABLE = 10_000
 
@@ -41,20 +39,17 @@ class Values:
 
     A replay cannot make a foreign tensor again, so that is held for three steps.
 
-    Args:
-        on_table: Is shown the tensor of which a foreign number is a view.
-
     Attributes:
         largest: No foreign tensor with more numbers is held, as it is likely a picture.
         holds_all: Whether each tensor that is seen at present is held for good.
     """
 
-    def __init__(self, on_table: Callable[[Any], None]) -> None:
+    def __init__(self) -> None:
         self._tensors: dict[int, Value] = {}  # By the id of a tensor, which may be gone.
         self._floats: deque[dict[int, Value]] = deque([{}], maxlen=2)
         self._held: deque[list[Tensor]] = deque([[]], maxlen=3)
         self._series: dict[Any, list[Value]] = {}
-        self._on_table, self.largest, self.holds_all = on_table, 0, False
+        self.largest, self.holds_all = 0, False
 
     def of(self, leaf: Any) -> Any:
         """The value of a tensor or of a float that was read. Any other leaf stands for itself."""
@@ -87,7 +82,6 @@ class Values:
         value.is_foreign = True
         if tensor.is_cpu and tensor.numel() <= FEW_NUMBERS:
             value.get = lambda: tensor  # It may be a number, to be continued from many steps.
-            self._on_table(base_of(tensor))
         elif tensor.numel() <= max(self.largest, LONGEST_TABLE):
             self._held[-1].append(tensor)
         return value

@@ -142,6 +142,16 @@ def with_global_noise(network):
     return x
 
 
+ROWS = [*zip(SIGMAS, SIGMAS[1:], torch.randn(STEPS, 2, 16, generator=seeded(1)), strict=False)]
+
+
+def with_rows_taken_beforehand(network):
+    x = start()
+    for now, then, noise in ROWS:
+        x = x + (then / now - 1) * (x - network(x, now)) + 0.02 * then * noise
+    return x
+
+
 def with_a_scheduler(kind, **config):
     def loop(network):
         (scheduler := kind(beta_end=0.01, **config)).set_timesteps(STEPS)
@@ -176,6 +186,7 @@ FORESEEN = {
             *(by_rows_of_a_tensor, by_an_index, by_slices, by_tolist, by_items_in_thousandths),
             *(by_a_list_of_tensors, by_a_range_with_numpy, by_a_running_time, in_place),
             *(two_steps_in_log_time, linear_multistep, with_global_noise, from_a_generator),
+            with_rows_taken_beforehand,
         )
     },
     "k / n": by_fractions(lambda k: (STEPS - k) / STEPS),
