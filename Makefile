@@ -23,7 +23,8 @@ test-hub: $(READY)
 	HF_HUB_OFFLINE=0 $(BIN)/pytest -q -m hub tests/solver
 
 test-newest-python: $(NEWEST)/.ready
-	OMP_NUM_THREADS=1 $(NEWEST)/bin/python -m pytest -q -m "not slow" tests/tape tests/pipelines/test_families.py
+	OMP_NUM_THREADS=1 $(NEWEST)/bin/python -m pytest -q -m "not slow" tests/tape tests/pipelines/test_families.py \
+		tests/pipelines/test_parity.py::test_the_stock_image_at_zero_tolerance
 
 # It installs nothing, since a machine with a GPU often has its own torch and no network.
 gpu-check:
