@@ -4,8 +4,10 @@ import math
 from itertools import pairwise
 
 import torch
-from helpers import seeded
+from helpers import assert_same, seeded
 from torch import nn
+
+from picard_diffusion import speculate
 
 CENTRES = torch.randn(5, 16, generator=seeded(7))
 
@@ -24,6 +26,18 @@ class Denoiser(nn.Module):
             logits = logits + nn.functional.pad(pull, (0, 4))
         mean = logits.softmax(1) @ self.centres
         return mean + 0.25 / variance * (x - mean)
+
+
+def checked_run(loop, network, near, **settings):
+    """The result, once its value and the global stream have been held against the plain loop's."""
+    network = network or Denoiser()
+    torch.manual_seed(0)
+    expected, state = loop(network), torch.get_rng_state()
+    torch.manual_seed(0)
+    result = speculate(loop, network, **{"window": 4} | settings)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert_same(result.value, expected, near)
+    return result
 
 
 def sigmas(steps):

@@ -218,11 +218,9 @@ class Drafts:
         return stream
 
     def _copied(self, flat: Flat, key: Key, earlier: list[Call], read: Read) -> Call:
-        draft = self._drafts.get(key)
-        call, earlier = (
-            self.finder.located(Call(flat, *key)),
-            [draft.call, *earlier] if draft else earlier,
-        )
+        if draft := self._drafts.get(key):
+            earlier = [draft.call, *earlier]
+        call = self.finder.located(Call(flat, *key))
         call.flat = snapshot(flat, earlier, read, moving=() if call.place else call.boxes)
         return call
 

@@ -3,13 +3,13 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from types import CodeType
 from typing import Any
 
 from torch import nn
 
 from ..internals import children_of, parameters_of
 from ..objects.flat import is_float
+from ..objects.names import names_in
 from ..objects.standin import StandIn
 from ..objects.trees import leaves_of
 
@@ -46,10 +46,8 @@ def _is_own_method(network: Any, value: Any) -> bool:
 
 def _uses_layers(network: Any, function: Any) -> bool:
     """Whether the method names a layer or a weight, and does not name `forward`."""
-    names, codes = set[str](), [getattr(inspect.unwrap(function), "__code__", None)]
-    for code in filter(None, codes):
-        codes += [inner for inner in code.co_consts if type(inner) is CodeType]
-        names.update(code.co_names)
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    names = names_in(code) if code else frozenset()
     held = {k for k, x in vars(network).items() if isinstance(x, nn.Module | nn.Parameter)}
     layers = {*held, *children_of(network), *parameters_of(network)}
     return not names & _ENTRANCES and bool(names & layers)

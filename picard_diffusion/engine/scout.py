@@ -135,9 +135,11 @@ class Scout:
             def guess(call: Call) -> Flat | None:
                 return (like := answer_like(call, known)) and like.map(change)
 
-            replay, call = self.replay(present), present
-            for _ in range(2 * len(self.program.places) if replay else 0):
-                if not replay or (flat := self._after(replay, call, guess)) is None:
+            if (replay := self.replay(present)) is None:
+                return
+            call = present
+            for _ in range(2 * len(self.program.places)):
+                if (flat := self._after(replay, call, guess)) is None:
                     return
                 yield (call := Call(flat, place=replay.place))
 

@@ -3,8 +3,6 @@
 The real loop cannot be turned back, so a span is first replayed on its interpolated outputs.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -126,7 +124,7 @@ class Spans:
         def walk_twice() -> tuple[list[Walk], list[Walk]]:
             expected.clear()
             roughnesses.clear()
-            fines = self._walk(present, end, fine, lambda x: expected.update({x.key: _outline(x)}))
+            fines = self._walk(present, end, fine, expected)
             return fines, self._walk(present, end, coarse) if fines and roughnesses else []
 
         fines, coarses = self._scout.comparisons.checked(walk_twice)
@@ -140,9 +138,12 @@ class Spans:
         return Span(present.step, end - present.step + 1, before, errors, rough)
 
     def _walk(
-        self, present: Call, end: int, guess: Guess, see: Callable[[Call], None] | None = None
+        self, present: Call, end: int, guess: Guess, expected: dict[Key, Flat] | None = None
     ) -> list[Walk]:
-        """One for each argument that holds latents, or none if the loop changes on its way."""
+        """One for each argument that holds latents, or none if the loop changes on its way.
+
+        The outline of each call goes into `expected`.
+        """
         latents: dict[int, list[Tensor]] = {}
         step, is_whole = self.last_step, True
 
@@ -153,8 +154,8 @@ class Spans:
             return given
 
         for calls in self._scout.steps(present, answer):
-            for call in calls if see else ():
-                see(call)  # type: ignore[misc]
+            if expected is not None:
+                expected.update({call.key: _outline(call) for call in calls})
             if (first := calls[0]).step >= end - 1 and first.shapes == present.shapes:
                 latents[first.step] = first.latents
             if first.step > end:

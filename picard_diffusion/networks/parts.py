@@ -13,7 +13,7 @@ from .. import internals
 from ..objects.classes import EVERY_MODULE_HAS, foreign_methods, library_has
 from ..objects.origins import is_foreign_function, is_foreign_module, is_known_function
 from ..objects.reach import Reach
-from ..objects.variables import PLAIN, peek
+from ..objects.variables import PLAIN, is_a, peek
 
 PROCESSOR = "the attention processor"
 _SEEN_OTHERWISE = ("processor", internals.FORWARD_BEFORE_OFFLOAD)
@@ -160,7 +160,7 @@ def parts_of(models: list[Any]) -> list[Any]:
         if isinstance(model, nn.Module):
             parts += _modules_of(model)
         elif type(attributes := peek(model, "__dict__")) is dict:
-            inner = [value for value in attributes.values() if issubclass(type(value), nn.Module)]
+            inner = [value for value in attributes.values() if is_a(value, nn.Module)]
             parts += model, *parts_of(inner)
     return parts
 

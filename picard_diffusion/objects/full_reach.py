@@ -14,7 +14,7 @@ from .classes import EVERY_MODULE_HAS, slots_of
 from .holders import can_enter
 from .origins import is_library_module, is_neutral_module, is_our_module, is_standard_module
 from .reach import Reach
-from .variables import peek
+from .variables import is_a, peek
 
 _PLAIN_PACKAGES = ("argparse", "collections", "types")  # The standard library's that hold state.
 _SHARED_PACKAGES = ("PIL", "_pytest", "numpy", "tqdm")
@@ -38,7 +38,7 @@ class FullReach(Reach):
 
     def all_of(self, kind: Any) -> list[Any]:
         """The objects of this class, in the order in which they were found."""
-        return [thing for thing in self.objects.values() if issubclass(type(thing), kind)]
+        return [thing for thing in self.objects.values() if is_a(thing, kind)]
 
     def _visit(self, name: str, thing: Any) -> None:
         if issubclass(kind := type(thing), ModuleType):

@@ -4,6 +4,7 @@ from operator import attrgetter, getitem, is_
 from types import ModuleType
 from typing import Any
 
+from .variables import is_a
 from .views import Attributes, Change, View, attributes_of
 
 _lacks: Any = type({}.keys()).isdisjoint
@@ -32,7 +33,7 @@ class Glance:
 
     def _take(self, view: View) -> bool:
         """Note what a view on a class or a namespace shows. An instance may get a new dict."""
-        is_lasting = type(view.owner) is dict or issubclass(type(view.owner), type | ModuleType)
+        is_lasting = type(view.owner) is dict or is_a(view.owner, type | ModuleType)
         if type(view) is not Attributes or view.keys is None or not is_lasting:
             return False
         table = attributes_of(view.owner)

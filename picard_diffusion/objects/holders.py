@@ -19,7 +19,7 @@ from .origins import (
     is_our_module,
     is_standard_module,
 )
-from .variables import PLAIN
+from .variables import PLAIN, is_a
 from .views import Attributes, SharedFlags, View, attributes_of
 
 _PLAIN_MODULES = {"argparse", "collections", "multiprocessing.sharedctypes", "types", "weakref"}
@@ -83,12 +83,12 @@ class Holder:
         if self._is_library:
             counts = _is_number if is_standard_module(self.name) else _is_data
             return [Attributes(self.name, owner, names or taken, counts)]
-        if names is None and (issubclass(type(owner), type) or type(owner) is FunctionType):
+        if names is None and (is_a(owner, type) or type(owner) is FunctionType):
             names = taken | {key for key in self.attributes if key[:2] != "__"}
         elif names is not None and self._methods:
             names = names | taken
-        kind = SharedFlags if issubclass(type(owner), threading.Event) else Attributes
-        is_package = issubclass(type(owner), ModuleType)
+        kind = SharedFlags if is_a(owner, threading.Event) else Attributes
+        is_package = is_a(owner, ModuleType)
         return [kind(self.name, owner, names, _is_no_module if is_package else None)]
 
     def _is_special(self, key: str) -> bool:
@@ -145,12 +145,12 @@ def _library_methods(kind: type) -> dict[str, FunctionType]:
 
 def _is_no_module(value: Any) -> bool:
     """Tell data from submodules, which a package gains as they are first imported."""
-    return not issubclass(type(value), ModuleType)
+    return not is_a(value, ModuleType)
 
 
 def _is_data(value: Any) -> bool:
     """A library that loads lazily gains its classes too."""
-    return not issubclass(type(value), ModuleType | type)
+    return not is_a(value, ModuleType | type)
 
 
 def _is_number(value: Any) -> bool:

@@ -65,6 +65,13 @@ def usage_of(code: CodeType) -> Usage:
     return Usage(*map(frozenset, found), computes_names)  # type: ignore[call-arg,arg-type]
 
 
+@functools.lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> frozenset[str]:
+    """All its globals and attributes, with those of the functions inside it."""
+    inner = (names_in(x) for x in code.co_consts if type(x) is CodeType)
+    return frozenset(code.co_names).union(*inner)
+
+
 def _is_attribute(instruction: dis.Instruction) -> bool:
     return instruction.opname.endswith(("_ATTR", "_METHOD", "IMPORT_FROM"))
 

@@ -6,7 +6,7 @@ import sysconfig
 from types import FunctionType, MethodType
 from typing import Any
 
-from .variables import peek
+from .variables import is_a, peek
 
 #: Their networks are functions of their arguments, and none branches on the time of its batch.
 _KNOWN = {"accelerate", "bitsandbytes", "diffusers", "peft", "torch", "torchao", "transformers"}
@@ -42,7 +42,7 @@ def is_foreign_module(name: str) -> bool:
 
 def module_of(function: Any) -> str:
     """The module in which a function was written, or else that of a callable object's class."""
-    inner = function.func if issubclass(type(function), functools.partial) else function
+    inner = function.func if is_a(function, functools.partial) else function
     inner = inner.__func__ if type(inner) is MethodType else inner
     home = inner.__globals__.get("__name__") if type(inner) is FunctionType else None
     return home or type(inner).__module__

@@ -46,7 +46,7 @@ from .origins import (
     is_standard_module,
 )
 from .standin import real
-from .variables import CONTAINERS, MISSING, PLAIN, cell_contents, peek
+from .variables import CONTAINERS, MISSING, PLAIN, cell_contents, is_a, peek
 
 _WIDEST = 256  # A longer container holds data, so its members are not searched.
 _MOST_MEMBERS = 4096  # Nor are any, once this many have been.
@@ -112,7 +112,7 @@ class Reach:
     def thread_local(self) -> str | None:
         """The name of a variable that has been set for this thread alone."""
         kinds = threading.local | threading.Thread
-        own = (view for view in self.views if issubclass(type(view.owner), kinds))
+        own = (view for view in self.views if is_a(view.owner, kinds))
         keys = ((view, key) for view in own for key in view.saved)
         return next((v.name_of(k) for v, k in keys if k not in _OF_EVERY_THREAD), None)
 
@@ -283,9 +283,7 @@ class Reach:
             items = [(key, live[key]) for key in live.keys() & self.names] if is_mapping else []
         else:
             items = [*live.items()] if is_mapping else [*enumerate([*live])]
-        self._members += sum(
-            type(x) not in PLAIN and not issubclass(type(x), Tensor) for _, x in items
-        )
+        self._members += sum(type(x) not in PLAIN and not is_a(x, Tensor) for _, x in items)
         self._queue += ((f"{name}[{k!r}]" if type(k) in PLAIN else name, x) for k, x in items)
 
     def _enter_tensor(self, name: str, tensor: Tensor) -> None:
@@ -342,7 +340,7 @@ class Reach:
 
     def _is_read(self, name: str, value: Any, read: Iterable[str]) -> bool:
         """A list that the code only appends to is a log, which other threads may write to too."""
-        return self._with_writes or name in read or not issubclass(type(value), CONTAINERS)
+        return self._with_writes or name in read or not is_a(value, CONTAINERS)
 
 
 def _wrapped_by(thing: Any, with_writes: bool) -> list[Any] | None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .standin import real
-from .variables import MISSING, assign, cell_contents, is_unchanged, peek, refill
+from .variables import MISSING, assign, cell_contents, is_a, is_unchanged, peek, refill
 
 #: The key of a change that concerns all of a container, an array or a tensor.
 WHOLE: Any = object()
@@ -99,7 +99,7 @@ class Attributes(View):
         return [] if is_same else super().changes()
 
     def write(self, key: str, value: Any) -> None:
-        is_class = issubclass(type(self.owner), type)
+        is_class = is_a(self.owner, type)
         assign(self.owner if is_class else attributes_of(self.owner), key, value)
 
     def name_of(self, key: str) -> str:
@@ -243,11 +243,11 @@ class Results(View):
         if self.owner.cache_info().maxsize is None:  # Then they are the values of a dict.
             held = [x for table in held if type(table) is dict for x in [*table.values()]]
         objects = (x for x in held if peek(x, "__dict__") is not None and not callable(x))
-        return {id(x): x for x in objects if not issubclass(type(x), Tensor)}
+        return {id(x): x for x in objects if not is_a(x, Tensor)}
 
 
 def attributes_of(owner: Any) -> Any:
     """An object's own attributes, without asking a `__getattr__`. A namespace stands for itself."""
     if type(owner) is dict:
         return owner
-    return vars(owner) if issubclass(type(owner), type | ModuleType) else peek(owner, "__dict__")
+    return vars(owner) if is_a(owner, type | ModuleType) else peek(owner, "__dict__")

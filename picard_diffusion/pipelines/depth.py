@@ -90,9 +90,8 @@ class FixedDepth:
                     "a callback changed the conditioning or the network, but a fixed depth "
                     "evaluates every step before the second callback"
                 )
-            self._run_diagonal(
-                Answered(call, self._evaluated_now(call)), call
-            )  # A ControlNet ends.
+            # The loop itself has changed, as where a ControlNet ends.
+            self._run_diagonal(Answered(call, self._evaluated_now(call)), call)
         evaluated, answer = self._evaluated.pop(call.step)
         change = widen(_sample(call)) - _sample(evaluated)
         self._check_convergence(call.step, change)

@@ -69,12 +69,11 @@ class PipelineCall:
         self._thread: int | None = None  # The one that the stand-ins serve, while they do.
         self._loop = getattr(type(pipe), "_stock_class", type(pipe)).__call__
         # Diffusers' own loops get at a network through its stand-in only.
-        is_foreign = not is_known_function(self._loop) or blocks_of(pipe) is not None
+        is_own_loop = not is_known_function(self._loop)
+        is_foreign = is_own_loop or blocks_of(pipe) is not None
         if is_foreign and not options.is_plain(runner.workers):
             refuse(leaking_hook_in(pipe, networks.models))
-        self._has_own_code = not is_known_function(self._loop) or _has_own_code(
-            pipe, networks, bound
-        )
+        self._has_own_code = is_own_loop or _has_own_code(pipe, networks, bound)
         self._has_reached_in = is_foreign or self._has_own_code
         self._schedulers: list[Any] = []  # Those whose methods are recorded at present.
         self._recorder = Recorder(holds_first_step=options.depth is not None)

@@ -2,11 +2,11 @@
 
 import functools
 import inspect
-from types import CodeType
 from typing import Any
 
 from torch import Tensor
 
+from ..objects.names import names_in
 from ..objects.rng import DRAWS, PrivateStreams
 from ..objects.trees import map_tensors
 from .operations import Operation
@@ -52,10 +52,9 @@ def _way_to_draw(kind: type, method: Any) -> tuple[bool, int]:
     """Whether the method may draw, and the position of the generator that it then uses, or 0."""
     names, codes = set[str](), [inspect.unwrap(method).__code__]
     for code in codes:
-        helpers = (vars(k).get(name) for name in {*code.co_names} - names for k in kind.__mro__)
+        helpers = (vars(k).get(name) for name in names_in(code) - names for k in kind.__mro__)
         codes += [inspect.unwrap(x).__code__ for x in helpers if inspect.isfunction(x)]
-        codes += [inner for inner in code.co_consts if type(inner) is CodeType]
-        names.update(code.co_names)
+        names |= names_in(code)
     parameters = [*inspect.signature(method).parameters]
     if names & {*DRAWS, "noise_sampler"} or "generator" not in parameters:
         return bool(names & {*DRAWS, "noise_sampler", "randn_tensor"}), 0

@@ -10,7 +10,7 @@ import torch
 from diffusers import DPMSolverMultistepScheduler
 from diffusers.models.modeling_outputs import Transformer2DModelOutput
 from helpers import assert_same, seeded
-from loops import Denoiser, ancestral, euler
+from loops import Denoiser, ancestral, checked_run, euler
 
 from picard_diffusion import speculate
 
@@ -18,15 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def run(loop, network=None, **settings):
-    """The result, once its value and the global stream have been held against the plain loop's."""
-    network = network or Denoiser()
-    torch.manual_seed(0)
-    expected, state = loop(network), torch.get_rng_state()
-    torch.manual_seed(0)
-    result = speculate(loop, network, **{"window": 4} | settings)
-    assert torch.equal(torch.get_rng_state(), state)
-    assert_same(result.value, expected, 1e-5 if settings.get("tolerance") == 0 else 5e-3)
-    return result
+    return checked_run(loop, network, 1e-5 if settings.get("tolerance") == 0 else 5e-3, **settings)
 
 
 def rows_seen(network):

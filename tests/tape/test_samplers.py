@@ -7,8 +7,8 @@ import pytest
 import samplers
 import simulated
 import torch
-from helpers import assert_same, seeded
-from loops import Denoiser
+from helpers import seeded
+from loops import Denoiser, checked_run
 from samplers import FORESEEN, SIGMAS, STEPS, UNFORESEEN
 
 from picard_diffusion import speculate
@@ -17,15 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def run(loop, network=None, **settings):
-    """The report, once the value and the global stream have been held against the plain loop's."""
-    network = network or Denoiser()
-    torch.manual_seed(0)
-    expected, state = loop(network), torch.get_rng_state()
-    torch.manual_seed(0)
-    result = speculate(loop, network, **{"window": 4} | settings)
-    assert torch.equal(torch.get_rng_state(), state)
-    assert_same(result.value, expected, 0.01 if "fidelity" in settings else 3e-3)
-    return result.report
+    return checked_run(loop, network, 0.01 if "fidelity" in settings else 3e-3, **settings).report
 
 
 @pytest.mark.parametrize("name", FORESEEN)

@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import torch
+from applications import Field
 from diffusers import DiffusionPipeline
 from helpers import assert_same, seeded
 from tqdm import tqdm, trange
@@ -14,11 +15,6 @@ from picard_diffusion import parallelize
 
 STEPS = 24
 TIMES = torch.arange(STEPS) / STEPS
-
-
-class Field(torch.nn.Module):
-    def forward(self, x, timestep):
-        return torch.tanh(x.roll(1, 1)) + timestep.view(-1, 1)
 
 
 class Own(DiffusionPipeline):

@@ -4,7 +4,6 @@ import contextvars
 import itertools
 import random
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from picard_diffusion import parallelize, speculate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-STEPS, T = 16, TypeVar("T")
+STEPS = 16
 VARIABLE = contextvars.ContextVar("variable", default=0)
 
 

@@ -43,13 +43,14 @@ class WindowChooser:
             return options.window
         if options.tolerance == 0 and options._observer.survey is None:  # No guess would pass.
             return 1
-        automatic, window = self._choose(calls, seconds, steps or USUAL_STEPS)
+        steps = steps or USUAL_STEPS
+        automatic, window = self._choose(calls, seconds, steps)
         automatic.explain(window)
         if window == ONE_DEVICE:
             self._evaluator.runner.workers = 1
             self._evaluator.seconds.clear()
             seconds = automatic.timings.alone or seconds
-            _, window = self._choose(calls, seconds, steps or USUAL_STEPS)
+            _, window = self._choose(calls, seconds, steps)
         return max(1, window)
 
     def review(self, seconds: dict[int, float]) -> None:
